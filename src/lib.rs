@@ -1,0 +1,2 @@
+//! A heap for kernels.
+#![no_std]
