@@ -1,0 +1,48 @@
+//! What a heap needs to know about the machine: which CPU runs, and how to hold off interrupts.
+
+/// The kernel's side of a [`KernelHeap`](crate::KernelHeap).
+///
+/// ```
+/// /// One CPU, whose interrupt handlers never allocate.
+/// struct Simple;
+///
+/// // SAFETY: only one CPU runs, and nothing else on it calls the heap.
+/// unsafe impl kheap::Platform for Simple {
+///     fn cpu_id() -> usize {
+///         0
+///     }
+///     fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
+///         f()
+///     }
+/// }
+/// ```
+///
+/// # Safety
+///
+/// While the closure given to [`without_interrupts`](Self::without_interrupts) runs:
+///
+/// - it stays on its CPU, and nothing else on that CPU calls the heap, apart from the `try_` calls;
+/// - no other running CPU gets the same number from [`cpu_id`](Self::cpu_id), unless the number is
+///   beyond the heap's `CPUS`.
+///
+/// A number may pass from one CPU or thread to another if the hand-over synchronises the two.
+pub unsafe trait Platform {
+    /// The number of the running CPU. It is asked on every call, so it should be cheap.
+    ///
+    /// A number beyond the heap's `CPUS`, such as `usize::MAX` for a CPU that is not set up yet,
+    /// takes the shared, locked path.
+    fn cpu_id() -> usize;
+
+    /// Runs `f` with interrupts off, and then restores the earlier state.
+    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R;
+
+    /// Runs `f` on every other CPU, and waits until all have finished.
+    ///
+    /// The heap uses this to win back the other CPUs' caches before it refuses a request. No heap
+    /// lock is held, and interrupts are as the heap's caller had them: an implementation that
+    /// waits for an interrupt on other CPUs must keep answering theirs, or return at once when
+    /// interrupts are off. The default does nothing.
+    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
+        let _ = f;
+    }
+}
