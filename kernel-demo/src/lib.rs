@@ -1,0 +1,52 @@
+//! A small x86_64 kernel that shows kheap at work.
+//!
+//! The demo in `main.rs` and every test kernel share this library. [`init`] reads in the order in
+//! which a kernel comes to life, and each device has a module of its own.
+
+#![no_std]
+#![feature(abi_x86_interrupt)]
+
+extern crate alloc;
+
+pub mod backtrace;
+pub mod exit;
+pub mod gdt;
+pub mod heap;
+pub mod interrupts;
+pub mod options;
+pub mod paging;
+mod panic;
+pub mod serial;
+pub mod testing;
+
+use bootloader_api::config::Mapping;
+use bootloader_api::{BootInfo, BootloaderConfig};
+use ktest::Event;
+
+/// What the kernel asks of the bootloader.
+pub const BOOT_CONFIG: BootloaderConfig = {
+    let mut config = BootloaderConfig::new_default();
+    // With all of physical memory mapped at an offset, the kernel can reach any frame.
+    config.mappings.physical_memory = Some(Mapping::Dynamic);
+    // The bootloader keeps to the upper half, which leaves the lower half to the kernel.
+    config.mappings.dynamic_range_start = Some(0xffff_8000_0000_0000);
+    config.kernel_stack_size = 256 * 1024;
+    config
+};
+
+/// Takes the machine from the bootloader's hands to where `Box` and `Vec` work.
+///
+/// # Safety
+///
+/// Call it once, first thing, with what the bootloader passed to a kernel that was started with
+/// [`BOOT_CONFIG`].
+pub unsafe fn init(boot: &BootInfo) {
+    serial::init();
+    println!("{}", Event::Base(boot.kernel_image_offset));
+    gdt::init();
+    interrupts::init();
+    // SAFETY: this is the first use of the page tables, and the bootloader's word on them holds.
+    unsafe { paging::init(boot) };
+    // SAFETY: this runs once, and nothing has used the memory that the map calls usable.
+    unsafe { heap::init(boot) };
+}

@@ -1,0 +1,176 @@
+//! Builds the runner and the kernels in `kernel-demo/`, and boots the demo.
+
+use std::ffi::OsString;
+use std::path::{self, PathBuf};
+use std::process::{Command, ExitStatus};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, ValueEnum};
+use runner_options::{Machine, one_line};
+
+use crate::setup::{Setup, Target, Tool, Toolchain};
+use crate::shell::{Shell, repo, with_progress};
+
+/// The demo's global allocator.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Allocator {
+    /// kheap's KernelHeap over all of RAM
+    Kheap,
+    /// kheap's LockedHeap on a mapped region
+    Locked,
+    /// linked_list_allocator on the same region
+    LinkedList,
+    /// talc on the same region
+    Talc,
+}
+
+impl Allocator {
+    /// The flag that selects it among the kernel's Cargo features.
+    pub fn features(self) -> &'static str {
+        match self {
+            Self::Kheap => "--features=",
+            Self::Locked => "--features=locked",
+            Self::LinkedList => "--features=linked-list",
+            Self::Talc => "--features=talc",
+        }
+    }
+}
+
+/// The flags of `cargo xtask run`.
+#[derive(Args)]
+pub struct Demo {
+    /// The global allocator
+    #[arg(long, value_enum, default_value = "kheap")]
+    pub allocator: Allocator,
+
+    /// What to show: tour, smp, bugs, picture or soak [default: tour, or picture with --gui or
+    /// --screenshot]
+    #[arg(long, value_name = "NAME", value_parser = one_line)]
+    pub scenario: Option<String>,
+
+    #[command(flatten)]
+    pub machine: Machine,
+}
+
+impl Demo {
+    /// Sets up, builds and boots the demo.
+    pub fn run(&self, setup: Setup) -> Result<ExitStatus> {
+        let shell = Shell::Terminal;
+        let mut boot = self.command(&shell, &prepare(setup, &self.machine)?)?;
+        shell.status(&mut boot)
+    }
+
+    /// Builds the demo, and returns the command that boots it.
+    pub fn command(&self, shell: &Shell, toolchain: &Toolchain) -> Result<Command> {
+        let mut machine = self.machine.clone();
+        let wants_screen = machine.gui || machine.screenshot.is_some();
+        let scenario =
+            self.scenario
+                .as_deref()
+                .unwrap_or(if wants_screen { "picture" } else { "tour" });
+        machine.options.push(format!("scenario={scenario}"));
+        let kernel = build(
+            shell,
+            cargo(shell, toolchain)?.args(["build", self.allocator.features()]),
+        )?;
+        Ok(boot(kernel, &machine))
+    }
+}
+
+/// What it takes to boot `machine`.
+pub fn tools(machine: &Machine) -> Vec<Tool> {
+    let wanted = [
+        (Tool::Qemu, true),
+        (Tool::Uefi, machine.uefi),
+        (Tool::QemuWindow, machine.gui),
+    ];
+    wanted
+        .into_iter()
+        .filter_map(|(tool, wanted)| wanted.then_some(tool))
+        .collect()
+}
+
+/// Sets up all that it takes to build a kernel and boot it on `machine`.
+pub fn prepare(setup: Setup, machine: &Machine) -> Result<Toolchain> {
+    if let Some(file) = &machine.screenshot {
+        let folder = path::absolute(file)?.with_file_name("");
+        ensure!(
+            folder.is_dir(),
+            "cannot save a screenshot in {}: no such folder",
+            folder.display()
+        );
+    }
+    let toolchain = setup.toolchain(&tools(machine), &[Target::X86_64])?;
+    with_progress("building the bootloader", || {
+        build_runner(&Shell::Terminal, &toolchain)
+    })?;
+    Ok(toolchain)
+}
+
+fn runner() -> PathBuf {
+    repo("target/runner/debug/kernel-runner")
+}
+
+/// Cargo, in the runner's workspace.
+pub fn runner_cargo(toolchain: &Toolchain, subcommand: &str) -> Command {
+    let mut cargo = toolchain.host_cargo();
+    // Started from the checkout, so that the kernels' `.cargo/config.toml` does not apply.
+    cargo.args([
+        subcommand,
+        "--locked",
+        "--manifest-path=kernel-demo/runner/Cargo.toml",
+        "--target-dir=target/runner",
+    ]);
+    // Nobody reads the debug information of the bootloader's stages, and it is slow to make.
+    for profile in ["RELEASE", "STAGE_3", "STAGE_4"] {
+        cargo.env(format!("CARGO_PROFILE_{profile}_DEBUG"), "false");
+    }
+    cargo
+}
+
+/// Builds the runner, and with it the bootloader.
+pub fn build_runner(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
+    let mut cargo = runner_cargo(toolchain, "build");
+    if runner().exists() {
+        cargo.arg("--quiet");
+    } else {
+        eprintln!("Building the bootloader. This takes a few minutes, once.");
+    }
+    shell.run(&mut cargo)
+}
+
+/// Cargo, in the kernels' workspace.
+pub fn cargo(shell: &Shell, toolchain: &Toolchain) -> Result<Command> {
+    let mut cargo = toolchain.cargo(shell, Target::X86_64)?;
+    cargo.current_dir(repo("kernel-demo"));
+    Ok(cargo)
+}
+
+/// Runs a Cargo command that builds one program, and returns the program's file.
+pub fn build(shell: &Shell, cargo: &mut Command) -> Result<PathBuf> {
+    let messages = shell.read(cargo.arg("--message-format=json-render-diagnostics"))?;
+    let program = messages.lines().rev().find_map(|line| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        message["executable"].as_str().map(PathBuf::from)
+    });
+    program.context("Cargo built no program")
+}
+
+/// The command that boots `kernel`, from the user's own folder, where their paths make sense.
+pub fn boot(kernel: PathBuf, machine: &Machine) -> Command {
+    let mut runner = Command::new(runner());
+    runner.args(machine.to_args()).arg("--").arg(kernel);
+    runner
+}
+
+/// `cargo xtask cargo`: any Cargo command, with the toolchain and runner that kernels need.
+pub fn forward(setup: Setup, folder: &path::Path, args: &[OsString]) -> Result<ExitStatus> {
+    ensure!(folder.is_dir(), "{} is not a folder", folder.display());
+    let toolchain = prepare(setup, &Machine::default())?;
+    let shell = Shell::Terminal;
+    let mut cargo = cargo(&shell, &toolchain)?;
+    cargo
+        .current_dir(folder)
+        .env("CARGO_TARGET_X86_64_UNKNOWN_NONE_RUNNER", runner());
+    shell.status(cargo.args(args))
+}

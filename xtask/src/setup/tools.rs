@@ -1,0 +1,103 @@
+//! The programs and libraries that come from the operating system.
+
+use std::env;
+use std::path::Path;
+
+use anyhow::{Result, bail};
+
+use super::apt;
+use crate::shell::{command, probe};
+
+/// Something that a command needs beside Rust.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tool {
+    Qemu,
+    QemuWindow,
+    QemuRiscv,
+    Uefi,
+    CCompiler,
+    Sqlite,
+    Valgrind,
+    Git,
+}
+
+impl Tool {
+    /// What it is, its Debian package, and what other systems call that.
+    fn names(self) -> (&'static str, &'static str, &'static str) {
+        match self {
+            Self::Qemu => (
+                "qemu-system-x86_64",
+                "qemu-system-x86",
+                "qemu-system-x86 or qemu",
+            ),
+            Self::QemuWindow => ("QEMU's window", "qemu-system-gui", "qemu-ui-gtk"),
+            Self::QemuRiscv => (
+                "qemu-system-riscv64",
+                "qemu-system-misc",
+                "qemu-system-riscv or qemu",
+            ),
+            Self::Uefi => (
+                "UEFI firmware",
+                "ovmf",
+                "edk2-ovmf; or set OVMF_PATH to an OVMF.fd",
+            ),
+            Self::CCompiler => ("a C compiler", "gcc", "gcc or clang"),
+            Self::Sqlite => (
+                "SQLite's header and library",
+                "libsqlite3-dev",
+                "sqlite-devel or sqlite",
+            ),
+            Self::Valgrind => ("valgrind", "valgrind", "valgrind"),
+            Self::Git => ("git", "git", "git"),
+        }
+    }
+
+    fn is_present(self) -> bool {
+        let runs = |program| probe(command(program).arg("--version")).is_some();
+        match self {
+            Self::Qemu => runs("qemu-system-x86_64"),
+            Self::QemuWindow => probe(command("qemu-system-x86_64").args(["-display", "help"]))
+                .is_some_and(|list| list.lines().any(|name| name == "gtk" || name == "cocoa")),
+            Self::QemuRiscv => runs("qemu-system-riscv64") && runs("qemu-system-riscv32"),
+            Self::Uefi => {
+                env::var_os("OVMF_PATH").is_some()
+                    || runner_options::FIRMWARE
+                        .iter()
+                        .any(|file| Path::new(file).is_file())
+            }
+            Self::CCompiler => runs("cc"),
+            Self::Sqlite => {
+                probe(command("cc").args(["-E", "-include", "sqlite3.h", "-xc", "-"])).is_some()
+            }
+            Self::Valgrind => runs("valgrind"),
+            Self::Git => runs("git"),
+        }
+    }
+}
+
+/// Installs those of `tools` that are missing, or says how to.
+pub fn install(tools: &[Tool], sudo: bool) -> Result<()> {
+    let mut missing: Vec<_> = tools
+        .iter()
+        .filter(|tool| !tool.is_present())
+        .map(|tool| tool.names())
+        .collect();
+    missing.sort_unstable();
+    missing.dedup();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    if !apt::is_available() {
+        let lines = missing
+            .iter()
+            .map(|(what, _, package)| format!("\n  {what} (usually the package {package})"));
+        bail!(
+            "install these with your system's package manager, then try again:{}",
+            lines.collect::<String>()
+        );
+    }
+    apt::install(
+        &missing.iter().map(|names| names.1).collect::<Vec<_>>(),
+        sudo,
+    )
+}
