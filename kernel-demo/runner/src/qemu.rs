@@ -121,6 +121,7 @@ fn command(machine: &Machine) -> Result<Command> {
         "-monitor",
         "none",
     ])
+    .args(["-nodefaults", "-vga", "std"])
     // The default model has neither 1 GiB pages nor RDTSCP.
     .args(["-cpu", "qemu64,+pdpe1gb,+rdtscp,+fsgsbase"])
     .args([
