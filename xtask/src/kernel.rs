@@ -6,7 +6,7 @@ use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use runner_options::{Machine, one_line};
+use runner_options::Machine;
 
 use crate::setup::{Setup, Target, Tool, Toolchain};
 use crate::shell::{Shell, repo, with_progress};
@@ -16,6 +16,8 @@ use crate::shell::{Shell, repo, with_progress};
 pub enum Allocator {
     /// kheap's KernelHeap over all of RAM
     Kheap,
+    /// The same inside kheap's checked heap, which reports bugs and leaks
+    Checked,
     /// kheap's LockedHeap on a mapped region
     Locked,
     /// linked_list_allocator on the same region
@@ -29,6 +31,7 @@ impl Allocator {
     pub fn features(self) -> &'static str {
         match self {
             Self::Kheap => "--features=",
+            Self::Checked => "--features=checked",
             Self::Locked => "--features=locked",
             Self::LinkedList => "--features=linked-list",
             Self::Talc => "--features=talc",
@@ -36,17 +39,37 @@ impl Allocator {
     }
 }
 
+/// What the demo does once it has booted.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Scenario {
+    /// Collections, buddy blocks, slabs, and running out of memory
+    Tour,
+    /// All CPUs allocate, and free each other's blocks, under timer interrupts
+    Smp,
+    /// Commit each kind of heap bug, and show the checked heap's report
+    Bugs,
+    /// Draw the heap on the screen while a workload runs
+    Picture,
+    /// A long run with injected failures; see `cargo xtask soak`
+    Soak,
+}
+
+/// A value as it is spelled on the command line.
+pub fn name(value: impl ValueEnum) -> String {
+    let value = value.to_possible_value().expect("no value is hidden");
+    value.get_name().into()
+}
+
 /// The flags of `cargo xtask run`.
 #[derive(Args)]
 pub struct Demo {
-    /// The global allocator
-    #[arg(long, value_enum, default_value = "kheap")]
-    pub allocator: Allocator,
+    /// The global allocator [default: kheap, or checked for the scenario bugs]
+    #[arg(long, value_enum)]
+    pub allocator: Option<Allocator>,
 
-    /// What to show: tour, smp, bugs, picture or soak [default: tour, or picture with --gui or
-    /// --screenshot]
-    #[arg(long, value_name = "NAME", value_parser = one_line)]
-    pub scenario: Option<String>,
+    /// What to show [default: tour, or picture with --gui or --screenshot]
+    #[arg(long, value_enum)]
+    pub scenario: Option<Scenario>,
 
     #[command(flatten)]
     pub machine: Machine,
@@ -65,29 +88,21 @@ impl Demo {
         let mut machine = self.machine.clone();
         let wants_screen = machine.gui || machine.screenshot.is_some();
         let scenario =
-            self.scenario
-                .as_deref()
-                .unwrap_or(if wants_screen { "picture" } else { "tour" });
-        machine.options.push(format!("scenario={scenario}"));
-        let kernel = build(
-            shell,
-            cargo(shell, toolchain)?.args(["build", self.allocator.features()]),
-        )?;
+            self.scenario.unwrap_or(if wants_screen { Scenario::Picture } else { Scenario::Tour });
+        let allocator = self.allocator.unwrap_or(match scenario {
+            Scenario::Bugs => Allocator::Checked,
+            _ => Allocator::Kheap,
+        });
+        machine.options.push(format!("scenario={}", name(scenario)));
+        let kernel = build(shell, cargo(shell, toolchain)?.args(["build", allocator.features()]))?;
         Ok(boot(kernel, &machine))
     }
 }
 
 /// What it takes to boot `machine`.
 pub fn tools(machine: &Machine) -> Vec<Tool> {
-    let wanted = [
-        (Tool::Qemu, true),
-        (Tool::Uefi, machine.uefi),
-        (Tool::QemuWindow, machine.gui),
-    ];
-    wanted
-        .into_iter()
-        .filter_map(|(tool, wanted)| wanted.then_some(tool))
-        .collect()
+    let wanted = [(Tool::Qemu, true), (Tool::Uefi, machine.uefi), (Tool::QemuWindow, machine.gui)];
+    wanted.into_iter().filter_map(|(tool, wanted)| wanted.then_some(tool)).collect()
 }
 
 /// Sets up all that it takes to build a kernel and boot it on `machine`.
@@ -101,9 +116,7 @@ pub fn prepare(setup: Setup, machine: &Machine) -> Result<Toolchain> {
         );
     }
     let toolchain = setup.toolchain(&tools(machine), &[Target::X86_64])?;
-    with_progress("building the bootloader", || {
-        build_runner(&Shell::Terminal, &toolchain)
-    })?;
+    with_progress("building the bootloader", || build_runner(&Shell::Terminal, &toolchain))?;
     Ok(toolchain)
 }
 
@@ -111,16 +124,14 @@ fn runner() -> PathBuf {
     repo("target/runner/debug/kernel-runner")
 }
 
-/// Cargo, in the runner's workspace.
-pub fn runner_cargo(toolchain: &Toolchain, subcommand: &str) -> Command {
+/// The flags that select the runner's workspace. Cargo starts from the checkout, so that the
+/// kernels' `.cargo/config.toml` does not apply.
+pub const RUNNER_WORKSPACE: [&str; 2] =
+    ["--manifest-path=kernel-demo/runner/Cargo.toml", "--target-dir=target/runner"];
+
+/// Cargo, able to build the runner.
+pub fn runner_cargo(toolchain: &Toolchain) -> Command {
     let mut cargo = toolchain.host_cargo();
-    // Started from the checkout, so that the kernels' `.cargo/config.toml` does not apply.
-    cargo.args([
-        subcommand,
-        "--locked",
-        "--manifest-path=kernel-demo/runner/Cargo.toml",
-        "--target-dir=target/runner",
-    ]);
     // Nobody reads the debug information of the bootloader's stages, and it is slow to make.
     for profile in ["RELEASE", "STAGE_3", "STAGE_4"] {
         cargo.env(format!("CARGO_PROFILE_{profile}_DEBUG"), "false");
@@ -130,7 +141,8 @@ pub fn runner_cargo(toolchain: &Toolchain, subcommand: &str) -> Command {
 
 /// Builds the runner, and with it the bootloader.
 pub fn build_runner(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
-    let mut cargo = runner_cargo(toolchain, "build");
+    let mut cargo = runner_cargo(toolchain);
+    cargo.args(["build", "--locked"]).args(RUNNER_WORKSPACE);
     if runner().exists() {
         cargo.arg("--quiet");
     } else {
@@ -169,8 +181,12 @@ pub fn forward(setup: Setup, folder: &path::Path, args: &[OsString]) -> Result<E
     let toolchain = prepare(setup, &Machine::default())?;
     let shell = Shell::Terminal;
     let mut cargo = cargo(&shell, &toolchain)?;
-    cargo
-        .current_dir(folder)
-        .env("CARGO_TARGET_X86_64_UNKNOWN_NONE_RUNNER", runner());
-    shell.status(cargo.args(args))
+    shell.status(with_runner(&mut cargo).current_dir(folder).args(args))
+}
+
+/// Makes `cargo` boot kernels with this checkout's runner, whatever their own settings name.
+pub fn with_runner(cargo: &mut Command) -> &mut Command {
+    // As a list, since Cargo would split a plain string at the spaces in a path.
+    let runner = serde_json::json!([runner().to_string_lossy()]);
+    cargo.arg(format!("--config=target.{}.runner={runner}", Target::X86_64.triple))
 }

@@ -2,9 +2,14 @@
 
 #![forbid(unsafe_code)]
 
+mod bench;
+mod c_lib;
+mod generate;
 mod kernel;
+mod library;
 mod setup;
 mod shell;
+mod soak;
 mod test;
 
 use std::ffi::OsString;
@@ -31,6 +36,14 @@ enum Task {
     Run(kernel::Demo),
     /// Run every check, or some suites of them
     Test(test::Tests),
+    /// Measure kheap beside other allocators, on the host or inside a kernel
+    Bench(bench::Bench),
+    /// Stress the heap for a long time, on host threads and in QEMU
+    Soak(soak::Soak),
+    /// Write target/c/libkheap.a and target/c/kheap.h, for C programs and kernels
+    CLib,
+    /// Rewrite public-api.txt, after a change to the public API that was meant
+    Api,
     /// Run Cargo on a kernel, with the bare-metal compiler and the QEMU runner in place
     Cargo {
         /// The kernel's folder [default: kernel-demo]
@@ -56,12 +69,16 @@ fn main() -> ExitCode {
 
 /// Returns `false` for a failure that has already been explained.
 fn run(Cli { task, setup }: Cli) -> Result<bool> {
-    Ok(match task {
-        Task::Run(demo) => demo.run(setup)?.success(),
-        Task::Test(tests) => tests.run(setup)?,
+    match task {
+        Task::Run(demo) => Ok(demo.run(setup)?.success()),
+        Task::Test(tests) => tests.run(setup),
+        Task::Bench(bench) => bench.run(setup),
+        Task::Soak(soak) => soak.run(setup).map(|()| true),
+        Task::CLib => c_lib::run(setup).map(|()| true),
+        Task::Api => generate::update_api().map(|()| true),
         Task::Cargo { folder, args } => {
             let folder = folder.unwrap_or_else(|| shell::repo("kernel-demo"));
-            kernel::forward(setup, &folder, &args)?.success()
+            Ok(kernel::forward(setup, &folder, &args)?.success())
         }
-    })
+    }
 }

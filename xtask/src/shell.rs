@@ -17,10 +17,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 /// A path inside the checkout.
 pub fn repo(path: impl AsRef<Path>) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
-        .expect("xtask is in the checkout")
-        .join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is in the checkout").join(path)
 }
 
 /// A command that starts in the checkout, without what `cargo run` added to the environment.
@@ -29,9 +26,7 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command.current_dir(repo(""));
     for (name, _) in env::vars_os() {
         let from_cargo = ["CARGO_PKG_", "CARGO_MANIFEST_"];
-        if name
-            .to_str()
-            .is_some_and(|name| from_cargo.iter().any(|start| name.starts_with(start)))
+        if name.to_str().is_some_and(|name| from_cargo.iter().any(|start| name.starts_with(start)))
         {
             command.env_remove(name);
         }
@@ -47,10 +42,7 @@ pub fn cargo() -> Command {
 /// What `command` prints, if it can be started and succeeds.
 pub fn probe(command: &mut Command) -> Option<String> {
     let output = command.stdin(Stdio::null()).output().ok()?;
-    output
-        .status
-        .success()
-        .then(|| String::from_utf8_lossy(&output.stdout).into())
+    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into())
 }
 
 /// Runs `work`, and says every half minute that it is still going.
@@ -80,9 +72,9 @@ impl Shell {
     /// A shell that writes to a new file at `path`.
     pub fn log(path: &Path) -> Result<Self> {
         fs::create_dir_all(path.parent().expect("a log is in a folder"))?;
-        Ok(Self::Log(File::create(path).with_context(|| {
-            format!("cannot write {}", path.display())
-        })?))
+        Ok(Self::Log(
+            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
+        ))
     }
 
     /// Writes a line of the caller's own.
@@ -97,10 +89,7 @@ impl Shell {
     /// Runs `command` and returns how it ended.
     pub fn status(&self, command: &mut Command) -> Result<ExitStatus> {
         if let Self::Log(file) = self {
-            command
-                .stdin(Stdio::null())
-                .stdout(file.try_clone()?)
-                .stderr(file.try_clone()?);
+            command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file.try_clone()?);
         }
         command.status().with_context(|| cannot_start(command))
     }
@@ -154,11 +143,7 @@ impl Shell {
         let output = String::from_utf8_lossy(&bytes).into_owned();
         let Some(status) = status else {
             self.say(output);
-            bail!(
-                "`{}` did not end in {} s",
-                show(command),
-                start.elapsed().as_secs()
-            );
+            bail!("`{}` did not end in {} s", show(command), start.elapsed().as_secs());
         };
         Ok((status, output))
     }
@@ -170,12 +155,7 @@ fn cannot_start(command: &Command) -> String {
 
 /// A command as a person would type it.
 fn show(command: &Command) -> String {
-    let program = Path::new(command.get_program())
-        .file_name()
-        .unwrap_or_default();
+    let program = Path::new(command.get_program()).file_name().unwrap_or_default();
     let words = std::iter::once(program).chain(command.get_args());
-    words
-        .map(OsStr::to_string_lossy)
-        .collect::<Vec<_>>()
-        .join(" ")
+    words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ")
 }

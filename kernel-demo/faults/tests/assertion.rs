@@ -15,9 +15,5 @@ fn fails_an_assertion() {
 
 #[test_case]
 fn the_next_test_still_runs() {
-    assert_eq!(
-        kernel_demo::options::parse("skip"),
-        Some(1),
-        "this is the second boot"
-    );
+    assert_eq!(kernel_demo::options::parse("skip"), Some(1), "this is the second boot");
 }

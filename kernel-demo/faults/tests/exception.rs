@@ -16,9 +16,5 @@ fn reads_an_unmapped_page() {
 
 #[test_case]
 fn the_next_test_still_runs() {
-    assert_eq!(
-        kernel_demo::options::parse("skip"),
-        Some(1),
-        "this is the second boot"
-    );
+    assert_eq!(kernel_demo::options::parse("skip"), Some(1), "this is the second boot");
 }

@@ -19,9 +19,5 @@ fn faults_with_no_handlers() {
 
 #[test_case]
 fn the_next_test_still_runs() {
-    assert_eq!(
-        kernel_demo::options::parse("skip"),
-        Some(1),
-        "this is the second boot"
-    );
+    assert_eq!(kernel_demo::options::parse("skip"), Some(1), "this is the second boot");
 }

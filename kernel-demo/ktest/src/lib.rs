@@ -115,9 +115,7 @@ macro_rules! should_panic {
 pub fn run<K: Kernel>(tests: &[&dyn Test]) -> ! {
     let send = |event: Event<'_>| K::println(format_args!("{event}"));
     let filter = K::option("filter").unwrap_or("");
-    let skip = K::option("skip")
-        .and_then(|skip| skip.parse().ok())
-        .unwrap_or(0);
+    let skip = K::option("skip").and_then(|skip| skip.parse().ok()).unwrap_or(0);
     let matching = tests.iter().filter(|test| name(**test).contains(filter));
 
     send(Event::Plan(matching.clone().count()));

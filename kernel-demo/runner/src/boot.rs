@@ -47,13 +47,8 @@ pub fn time_limit(cli: &Cli) -> Duration {
 /// Boots the disk in `folder`. A test kernel leaves out its first `skip` matching tests.
 pub fn run(cli: &Cli, folder: &Path, symbols: &mut Symbols, skip: usize) -> Result<Boot> {
     let mut qemu = Qemu::start(folder, &cli.machine, &options(cli, skip))?;
-    let mut boot = Boot {
-        end: End::Timeout,
-        planned: None,
-        passed: 0,
-        running: None,
-        saved_screen: false,
-    };
+    let mut boot =
+        Boot { end: End::Timeout, planned: None, passed: 0, running: None, saved_screen: false };
     let limit = time_limit(cli);
     let mut deadline = Instant::now() + limit + FIRMWARE_TIME;
     let (mut in_firmware, mut done) = (true, false);
@@ -66,11 +61,7 @@ pub fn run(cli: &Cli, folder: &Path, symbols: &mut Symbols, skip: usize) -> Resu
                 return Ok(boot);
             }
         };
-        let line = if in_firmware {
-            after_escapes(&line)
-        } else {
-            &line
-        };
+        let line = if in_firmware { after_escapes(&line) } else { &line };
         if in_firmware {
             if line.is_empty() || line.starts_with("BdsDxe:") {
                 continue;
@@ -103,10 +94,7 @@ pub fn run(cli: &Cli, folder: &Path, symbols: &mut Symbols, skip: usize) -> Resu
                 boot.planned = Some(count);
             }
             (Some(Event::Start(name)), running) => {
-                *running = Some(Running {
-                    name,
-                    ..Running::default()
-                });
+                *running = Some(Running { name, ..Running::default() });
                 deadline = Instant::now() + limit;
             }
             (Some(Event::Expect(text)), Some(test)) => test.expected = Some(text),
@@ -151,9 +139,7 @@ fn options(cli: &Cli, skip: usize) -> String {
 /// Drops the terminal commands, such as "clear the screen", that UEFI firmware starts lines with.
 fn after_escapes(mut line: &str) -> &str {
     while let Some(command) = line.strip_prefix("\x1b[") {
-        line = command
-            .split_once(|c: char| c.is_ascii_alphabetic())
-            .map_or("", |(_, rest)| rest);
+        line = command.split_once(|c: char| c.is_ascii_alphabetic()).map_or("", |(_, rest)| rest);
     }
     line
 }

@@ -26,21 +26,13 @@ pub fn build(kernel: &Path, machine: &Machine) -> Result<TempDir> {
     let mut builder = DiskImageBuilder::new(stripped);
     builder.set_boot_config(&config);
     if let Some(ramdisk) = &machine.ramdisk {
-        ensure!(
-            ramdisk.is_file(),
-            "the ramdisk {} is not a file",
-            ramdisk.display()
-        );
+        ensure!(ramdisk.is_file(), "the ramdisk {} is not a file", ramdisk.display());
         builder.set_ramdisk(ramdisk.clone());
     }
 
     let disk = folder.path().join(DISK);
-    if machine.uefi {
-        builder.create_uefi_image(&disk)
-    } else {
-        builder.create_bios_image(&disk)
-    }
-    .context("cannot build the boot disk")?;
+    if machine.uefi { builder.create_uefi_image(&disk) } else { builder.create_bios_image(&disk) }
+        .context("cannot build the boot disk")?;
     Ok(folder)
 }
 
@@ -49,7 +41,8 @@ pub fn build(kernel: &Path, machine: &Machine) -> Result<TempDir> {
 fn without_debug_info(kernel: &Path) -> Result<Vec<u8>> {
     let name = kernel.display();
     let file = fs::read(kernel).with_context(|| format!("cannot read the kernel {name}"))?;
-    let mut elf = Builder::read64(&*file).with_context(|| format!("{name} is not a 64-bit ELF file"))?;
+    let mut elf =
+        Builder::read64(&*file).with_context(|| format!("{name} is not a 64-bit ELF file"))?;
     for section in &mut elf.sections {
         section.delete = section.name.starts_with(b".debug_");
     }

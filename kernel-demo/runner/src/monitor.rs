@@ -19,12 +19,8 @@ pub fn screenshot(folder: &Path, file: &Path) -> Result<()> {
     socket.set_read_timeout(Some(Duration::from_secs(60)))?;
     let mut monitor = BufReader::new(socket);
     call(&mut monitor, "qmp_capabilities", json!({}))?;
-    call(
-        &mut monitor,
-        "screendump",
-        json!({ "filename": PICTURE, "format": "png" }),
-    )
-    .context("cannot save the screen, which takes QEMU 7.1 or later")?;
+    call(&mut monitor, "screendump", json!({ "filename": PICTURE, "format": "png" }))
+        .context("cannot save the screen, which takes QEMU 7.1 or later")?;
     fs::write(file, fs::read(folder.join(PICTURE))?)
         .with_context(|| format!("cannot write {}", file.display()))
 }
@@ -32,9 +28,7 @@ pub fn screenshot(folder: &Path, file: &Path) -> Result<()> {
 /// Sends a command and waits for its answer, past the greeting and any notices.
 fn call(monitor: &mut BufReader<UnixStream>, command: &str, arguments: Value) -> Result<()> {
     let request = json!({ "execute": command, "arguments": arguments });
-    monitor
-        .get_mut()
-        .write_all(format!("{request}\n").as_bytes())?;
+    monitor.get_mut().write_all(format!("{request}\n").as_bytes())?;
     for line in monitor.lines() {
         let answer: Value = serde_json::from_str(&line?)?;
         if let Some(error) = answer.get("error") {

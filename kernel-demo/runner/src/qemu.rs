@@ -60,9 +60,7 @@ impl Qemu {
         let (sender, lines) = sync_channel(64);
         thread::spawn(move || {
             for line in serial.split(b'\n').map_while(Result::ok) {
-                let line = String::from_utf8_lossy(&line)
-                    .trim_end_matches('\r')
-                    .to_owned();
+                let line = String::from_utf8_lossy(&line).trim_end_matches('\r').to_owned();
                 if sender.send(line).is_err() {
                     break;
                 }
@@ -96,9 +94,7 @@ impl Qemu {
     /// Sends one byte to the kernel's serial port.
     pub fn reply(&mut self) -> Result<()> {
         let serial = self.child.stdin.as_mut().expect("stdin is piped");
-        serial
-            .write_all(b"\n")
-            .context("cannot write to the serial port")
+        serial.write_all(b"\n").context("cannot write to the serial port")
     }
 }
 
@@ -112,38 +108,14 @@ impl Drop for Qemu {
 
 fn command(machine: &Machine) -> Result<Command> {
     let mut qemu = Command::new(PROGRAM);
-    qemu.args([
-        "-accel",
-        "tcg",
-        "-nic",
-        "none",
-        "-no-reboot",
-        "-monitor",
-        "none",
-    ])
-    .args(["-nodefaults", "-vga", "std"])
-    // The default model has neither 1 GiB pages nor RDTSCP.
-    .args(["-cpu", "qemu64,+pdpe1gb,+rdtscp,+fsgsbase"])
-    .args([
-        "-smp",
-        &machine.cpus.to_string(),
-        "-m",
-        &machine.memory.to_string(),
-    ])
-    .args([
-        "-serial",
-        "stdio",
-        "-device",
-        "isa-debug-exit,iobase=0xf4,iosize=4",
-    ])
-    .args([
-        "-drive",
-        &format!("format=raw,if=virtio,file={}", image::DISK),
-    ])
-    .args([
-        "-fw_cfg",
-        &format!("name=opt/kernel/options,file={OPTIONS_FILE}"),
-    ]);
+    qemu.args(["-accel", "tcg", "-nic", "none", "-no-reboot", "-monitor", "none"])
+        .args(["-nodefaults", "-vga", "std"])
+        // The default model has no 1 GiB pages, and neither RDPID nor RDTSCP to name a CPU.
+        .args(["-cpu", "max"])
+        .args(["-smp", &machine.cpus.to_string(), "-m", &machine.memory.to_string()])
+        .args(["-serial", "stdio", "-device", "isa-debug-exit,iobase=0xf4,iosize=4"])
+        .args(["-drive", &format!("format=raw,if=virtio,file={}", image::DISK)])
+        .args(["-fw_cfg", &format!("name=opt/kernel/options,file={OPTIONS_FILE}")]);
     if machine.uefi {
         qemu.arg("-bios").arg(firmware()?);
     }
@@ -154,20 +126,10 @@ fn command(machine: &Machine) -> Result<Command> {
         qemu.args(["-display", "none"]);
     } else {
         // Named outright: left to choose, a QEMU with no window support opens a VNC port.
-        qemu.args([
-            "-display",
-            if cfg!(target_os = "macos") {
-                "cocoa"
-            } else {
-                "gtk"
-            },
-        ]);
+        qemu.args(["-display", if cfg!(target_os = "macos") { "cocoa" } else { "gtk" }]);
     }
     if machine.screenshot.is_some() {
-        qemu.args([
-            "-qmp",
-            &format!("unix:{},server=on,wait=off", monitor::SOCKET),
-        ]);
+        qemu.args(["-qmp", &format!("unix:{},server=on,wait=off", monitor::SOCKET)]);
     }
     Ok(qemu)
 }

@@ -32,10 +32,7 @@ pub fn run(cli: &Cli) -> Result<bool> {
                 "outside any test, the kernel {}",
                 describe(cli, boot.end)
             );
-            ensure!(
-                passed + failed.len() == planned,
-                "the kernel stopped before its last test"
-            );
+            ensure!(passed + failed.len() == planned, "the kernel stopped before its last test");
             break;
         };
         match fault(cli, &test, boot.end) {
@@ -66,11 +63,7 @@ pub fn run(cli: &Cli) -> Result<bool> {
 
 /// Judges a kernel that runs no tests.
 fn plain_kernel(cli: &Cli, boot: &Boot) -> Result<()> {
-    ensure!(
-        boot.end == End::Success,
-        "the kernel {}",
-        describe(cli, boot.end)
-    );
+    ensure!(boot.end == End::Success, "the kernel {}", describe(cli, boot.end));
     match &cli.machine.screenshot {
         Some(file) if boot.saved_screen => eprintln!("Saved the screen to {}", file.display()),
         Some(_) => bail!("the kernel drew no picture to save"),
@@ -96,9 +89,8 @@ fn describe(cli: &Cli, end: End) -> String {
         End::Failure => "reported a failure".into(),
         End::Reset if cli.machine.gui => "ended in a triple fault, or its window was closed".into(),
         End::Reset => "ended in a triple fault, which resets the machine".into(),
-        End::Timeout => format!(
-            "hung: no end after {} s (see --timeout)",
-            boot::time_limit(cli).as_secs()
-        ),
+        End::Timeout => {
+            format!("hung: no end after {} s (see --timeout)", boot::time_limit(cli).as_secs())
+        }
     }
 }

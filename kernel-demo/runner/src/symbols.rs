@@ -27,11 +27,7 @@ struct Frame {
 impl Symbols {
     /// Prepares to look up addresses in the ELF file `kernel`.
     pub fn new(kernel: &Path) -> Self {
-        Self {
-            kernel: kernel.into(),
-            loader: OnceCell::new(),
-            base: 0,
-        }
+        Self { kernel: kernel.into(), loader: OnceCell::new(), base: 0 }
     }
 
     /// Returns `line` with the source of each code address in it. A line that is only an address
@@ -41,9 +37,7 @@ impl Symbols {
         let indent = line.len() - line.trim_start().len();
         for (start, _) in line.match_indices("0x") {
             let (before, rest) = (&line[..start], &line[start + 2..]);
-            let digits = rest
-                .find(|c: char| !c.is_ascii_hexdigit())
-                .unwrap_or(rest.len());
+            let digits = rest.find(|c: char| !c.is_ascii_hexdigit()).unwrap_or(rest.len());
             let Ok(address) = u64::from_str_radix(&rest[..digits], 16) else {
                 continue;
             };
@@ -52,15 +46,7 @@ impl Symbols {
 
             let alone = start == indent && digits == rest.trim_end().len();
             let column = if alone { line.len() + 2 } else { indent + 4 };
-            for (
-                index,
-                Frame {
-                    function,
-                    file,
-                    line,
-                },
-            ) in frames.iter().flatten().enumerate()
-            {
+            for (index, Frame { function, file, line }) in frames.iter().flatten().enumerate() {
                 if alone && index == 0 {
                     out.push_str("  ");
                 } else {
@@ -74,10 +60,7 @@ impl Symbols {
 
     /// The functions at `address`, innermost first, less those inlined from the standard library.
     fn frames(&self, address: u64) -> Option<Vec<Frame>> {
-        let loader = self
-            .loader
-            .get_or_init(|| Loader::new(&self.kernel).ok())
-            .as_ref()?;
+        let loader = self.loader.get_or_init(|| Loader::new(&self.kernel).ok()).as_ref()?;
         let code = loader.get_section_range(b".text")?;
         if !(code.begin..code.end).contains(&address) {
             return None;
@@ -86,10 +69,7 @@ impl Symbols {
         let mut frames = Vec::new();
         let mut found = loader.find_frames(address).ok()?;
         while let Ok(Some(frame)) = found.next() {
-            let name = frame
-                .function
-                .as_ref()
-                .and_then(|name| name.demangle().ok());
+            let name = frame.function.as_ref().and_then(|name| name.demangle().ok());
             let place = frame.location.as_ref();
             frames.push(Frame {
                 function: name.map_or("?".into(), String::from),
@@ -98,14 +78,10 @@ impl Symbols {
             });
         }
         // Line tables hold short names; the symbol table has the full path of the outermost one.
-        let symbol = loader
-            .find_symbol(address)
-            .map(|name| addr2line::demangle_auto(name.into(), None));
-        let mut outermost = frames.pop().unwrap_or(Frame {
-            function: "?".into(),
-            file: "?".into(),
-            line: 0,
-        });
+        let symbol =
+            loader.find_symbol(address).map(|name| addr2line::demangle_auto(name.into(), None));
+        let mut outermost =
+            frames.pop().unwrap_or(Frame { function: "?".into(), file: "?".into(), line: 0 });
         if let Some(symbol) = symbol {
             outermost.function = symbol.into();
         }
@@ -131,11 +107,6 @@ fn shorten(file: &str) -> String {
         return package.into();
     }
     let here = env::current_dir().unwrap_or_default();
-    let project = here
-        .ancestors()
-        .find(|folder| folder.join(".git").exists())
-        .unwrap_or(&here);
-    Path::new(file)
-        .strip_prefix(project)
-        .map_or(file.into(), |path| path.display().to_string())
+    let project = here.ancestors().find(|folder| folder.join(".git").exists()).unwrap_or(&here);
+    Path::new(file).strip_prefix(project).map_or(file.into(), |path| path.display().to_string())
 }

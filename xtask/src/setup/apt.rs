@@ -16,11 +16,8 @@ pub fn is_available() -> bool {
 pub fn install(packages: &[&str], sudo: bool) -> Result<()> {
     static UPDATED: AtomicBool = AtomicBool::new(false);
 
-    let missing: Vec<_> = packages
-        .iter()
-        .copied()
-        .filter(|package| !is_installed(package))
-        .collect();
+    let missing: Vec<_> =
+        packages.iter().copied().filter(|package| !is_installed(package)).collect();
     if missing.is_empty() {
         return Ok(());
     }
@@ -49,9 +46,7 @@ pub fn install(packages: &[&str], sudo: bool) -> Result<()> {
         eprintln!("Could not update every package list; going on with those at hand.");
     }
     let mut install = apt_get();
-    install
-        .args(["install", "--no-install-recommends"])
-        .args(&missing);
+    install.args(["install", "--no-install-recommends"]).args(&missing);
     let report = with_progress("installing", || shell.read(&mut install))
         .with_context(|| format!("cannot install {list}"))?;
     // A package may displace another that conflicts with it, which the user should hear of.

@@ -5,7 +5,7 @@
 //!   bin/                      Cargo, and wrappers that add `--sysroot`; first on PATH
 //!   lib/rustlib/src           link to Debian's library source
 //!   lib/rustlib/HOST/lib      link to Debian's standard library
-//!   lib/rustlib/HOST/bin      links to the LLVM tools that the bootloader's build looks for
+//!   lib/rustlib/HOST/bin      links to the LLVM tools for the bootloader and the C library
 //!   lib/rustlib/TARGET/lib    `core` and `alloc`, built from the source on first use
 //! ```
 
@@ -20,13 +20,8 @@ use super::{Target, apt};
 use crate::shell::{Shell, command, probe, repo};
 
 const FOLDER: &str = "target/debian";
-const PACKAGES: [&str; 5] = [
-    "rustc-web",
-    "cargo-web",
-    "rust-web-src",
-    "rust-web-llvm",
-    "rust-web-clippy",
-];
+const PACKAGES: [&str; 5] =
+    ["rustc-web", "cargo-web", "rust-web-src", "rust-web-llvm", "rust-web-clippy"];
 
 /// A private sysroot around Debian's compiler.
 pub struct Sysroot {
@@ -41,10 +36,7 @@ impl Sysroot {
 
     /// Installs the packages and lays out the sysroot, unless that has been done.
     pub fn install(sudo: bool) -> Result<Self> {
-        ensure!(
-            apt::is_available(),
-            "this system does not use Debian's packages"
-        );
+        ensure!(apt::is_available(), "this system does not use Debian's packages");
         apt::install(&PACKAGES, sudo)?;
 
         let version =
@@ -53,10 +45,7 @@ impl Sysroot {
             let value = version.lines().find_map(|line| line.strip_prefix(name));
             value.with_context(|| format!("`rustc -vV` does not say {name:?}"))
         };
-        let llvm = field("LLVM version: ")?
-            .split('.')
-            .next()
-            .unwrap_or_default();
+        let llvm = field("LLVM version: ")?.split('.').next().unwrap_or_default();
         apt::install(&[&format!("lld-{llvm}"), &format!("llvm-{llvm}")], sudo)?;
 
         let root = repo(FOLDER).join(field("release: ")?);
@@ -70,16 +59,18 @@ impl Sysroot {
         Ok(Self { root })
     }
 
+    /// Debian's compiler, set to use this sysroot.
+    pub fn rustc(&self) -> PathBuf {
+        self.root.join("bin/rustc")
+    }
+
     /// Debian's Cargo, set to use this sysroot.
     pub fn cargo(&self) -> Command {
         let bin = self.root.join("bin");
         let mut path = bin.clone().into_os_string();
         path.extend([":".into(), env::var_os("PATH").unwrap_or_default()]);
         let mut cargo = command("/usr/bin/cargo");
-        cargo
-            .env("PATH", path)
-            .env("RUSTC", bin.join("rustc"))
-            .env("RUSTDOC", bin.join("rustdoc"));
+        cargo.env("PATH", path).env("RUSTC", self.rustc()).env("RUSTDOC", bin.join("rustdoc"));
         // Clippy does not go through the wrapper, and reads this instead.
         cargo.env("SYSROOT", &self.root);
         for name in ["CARGO", "RUSTUP_TOOLCHAIN", "LD_LIBRARY_PATH"] {
@@ -98,10 +89,7 @@ impl Sysroot {
             return Ok(());
         }
 
-        shell.say(format!(
-            "Building core and alloc for {} (once)",
-            target.triple
-        ));
+        shell.say(format!("Building core and alloc for {} (once)", target.triple));
         let work = tempfile::tempdir_in(&folder)?;
         let manifest = "[package]\nname = \"empty\"\nedition = \"2024\"\n[lib]\npath = \"lib.rs\"\n[workspace]\n";
         fs::write(work.path().join("Cargo.toml"), manifest)?;
@@ -115,21 +103,11 @@ impl Sysroot {
                     "--target-dir=out",
                 ])
                 .args(["--target", target.triple])
-                .args([
-                    "-Zbuild-std=core,alloc",
-                    "-Zbuild-std-features=compiler-builtins-mem",
-                ])
+                .args(["-Zbuild-std=core,alloc", "-Zbuild-std-features=compiler-builtins-mem"])
                 .env("CARGO_PROFILE_RELEASE_DEBUG", "line-tables-only")
-                .env(
-                    "RUSTFLAGS",
-                    "-Cforce-frame-pointers=yes -Cembed-bitcode=yes",
-                ),
+                .env("RUSTFLAGS", "-Cforce-frame-pointers=yes -Cembed-bitcode=yes"),
         )?;
-        let libraries = work
-            .path()
-            .join("out")
-            .join(target.triple)
-            .join("release/deps");
+        let libraries = work.path().join("out").join(target.triple).join("release/deps");
         fs::rename(libraries, folder.join("lib"))
             .context("cannot move the libraries into the sysroot")
     }
@@ -137,23 +115,17 @@ impl Sysroot {
 
 fn lay_out(root: &Path, host: &str, llvm: &str) -> Result<()> {
     let (bin, rustlib) = (root.join("bin"), root.join("lib/rustlib"));
-    let (system, tools) = (
-        Path::new("/usr/lib/rustlib"),
-        rustlib.join(host).join("bin"),
-    );
+    let (system, tools) = (Path::new("/usr/lib/rustlib"), rustlib.join(host).join("bin"));
     fs::create_dir_all(&bin)?;
     fs::create_dir_all(&tools)?;
 
     symlink(system.join("src"), rustlib.join("src"))?;
-    symlink(
-        system.join(host).join("lib"),
-        rustlib.join(host).join("lib"),
-    )?;
+    symlink(system.join(host).join("lib"), rustlib.join(host).join("lib"))?;
     for tool in fs::read_dir(system.join(host).join("bin"))? {
         let tool = tool?;
         symlink(tool.path(), tools.join(tool.file_name()))?;
     }
-    for tool in ["llvm-objcopy", "llvm-objdump"]
+    for tool in ["llvm-ar", "llvm-objcopy", "llvm-objdump"]
         .into_iter()
         .filter(|tool| !tools.join(tool).exists())
     {

@@ -8,7 +8,7 @@ mod tools;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 
-pub use toolchain::{Target, Toolchain};
+pub use toolchain::{Target, Toolchain, old_compiler};
 pub use tools::Tool;
 
 /// How set-up may go about its work.

@@ -3,6 +3,7 @@
 //! Either way it is a stable release with unstable features switched on (`RUSTC_BOOTSTRAP`),
 //! which the kernel and the bootloader need. The library itself is tested without.
 
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -22,19 +23,15 @@ pub struct Target {
 
 impl Target {
     pub const X86_64: Self = Self::linked("x86_64-unknown-none");
+    pub const RISCV64: Self = Self::linked("riscv64imac-unknown-none-elf");
+    pub const RISCV32: Self = Self::linked("riscv32imac-unknown-none-elf");
 
     pub const fn linked(triple: &'static str) -> Self {
-        Self {
-            triple,
-            linked: true,
-        }
+        Self { triple, linked: true }
     }
 
     pub const fn checked(triple: &'static str) -> Self {
-        Self {
-            triple,
-            linked: false,
-        }
+        Self { triple, linked: false }
     }
 }
 
@@ -87,6 +84,30 @@ impl Toolchain {
         }
         Ok(self.host_cargo())
     }
+
+    /// One of the LLVM programs that come with the compiler, set to start in `folder`.
+    pub fn llvm_tool(&self, name: &str, folder: &Path) -> Result<Command> {
+        let mut rustc = command(match self {
+            Self::Rustup => "rustc".into(),
+            Self::Debian(sysroot) => sysroot.rustc(),
+        });
+        let libraries = Shell::Terminal.read(rustc.arg("--print=target-libdir"))?;
+        let mut tool = command(Path::new(libraries.trim_end()).with_file_name("bin").join(name));
+        tool.current_dir(folder);
+        Ok(tool)
+    }
+}
+
+/// Makes sure that rustup has the compiler `version`.
+pub fn old_compiler(version: &str) -> Result<()> {
+    let installed =
+        probe(command("rustup").args(["toolchain", "list"])).context("rustup is not installed")?;
+    if installed.lines().any(|line| line.starts_with(&format!("{version}-"))) {
+        return Ok(());
+    }
+    ensure!(!Sysroot::was_used(), "it is not installed: `rustup toolchain install {version}`");
+    let flags = ["toolchain", "install", "--profile=minimal", "--no-self-update", version];
+    download(&flags, &format!("Rust {version}"))
 }
 
 /// Makes sure that rustup's toolchain has `targets`, and what the bootloader's build needs.
@@ -94,16 +115,8 @@ fn rustup(targets: &[Target], may_download: bool) -> Result<()> {
     let installed = probe(command("rustup").args(["component", "list", "--installed"]))
         .context("rustup is not installed")?;
     let mut missing = vec!["llvm-tools".to_owned(), "rust-src".to_owned()];
-    missing.extend(
-        targets
-            .iter()
-            .map(|target| format!("rust-std-{}", target.triple)),
-    );
-    missing.retain(|name| {
-        !installed
-            .lines()
-            .any(|line| line == name || is_for_host(line, name))
-    });
+    missing.extend(targets.iter().map(|target| format!("rust-std-{}", target.triple)));
+    missing.retain(|name| !installed.lines().any(|line| line == name || is_for_host(line, name)));
     missing.sort_unstable();
     missing.dedup();
     if missing.is_empty() {
@@ -112,12 +125,19 @@ fn rustup(targets: &[Target], may_download: bool) -> Result<()> {
 
     let list = missing.join(" ");
     ensure!(may_download, "rustup lacks {list}");
-    eprintln!("Installing rustup components: {list}");
-    let mut add = command("rustup");
-    add.args(["component", "add"]).args(&missing);
-    let limit = Some(Duration::from_secs(600));
-    let (status, _) = with_progress("installing", || Shell::Terminal.capture(&mut add, limit))?;
-    ensure!(status.success(), "rustup could not install {list}");
+    let mut flags = vec!["component", "add"];
+    flags.extend(missing.iter().map(String::as_str));
+    download(&flags, &list)
+}
+
+/// Runs rustup with `flags`, to install `what`.
+fn download(flags: &[&str], what: &str) -> Result<()> {
+    eprintln!("Installing with rustup: {what}");
+    let mut rustup = command("rustup");
+    let limit = Some(Duration::from_secs(300));
+    let (status, _) =
+        with_progress("installing", || Shell::Terminal.capture(rustup.args(flags), limit))?;
+    ensure!(status.success(), "rustup could not install {what}");
     Ok(())
 }
 

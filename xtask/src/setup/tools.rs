@@ -25,28 +25,16 @@ impl Tool {
     /// What it is, its Debian package, and what other systems call that.
     fn names(self) -> (&'static str, &'static str, &'static str) {
         match self {
-            Self::Qemu => (
-                "qemu-system-x86_64",
-                "qemu-system-x86",
-                "qemu-system-x86 or qemu",
-            ),
+            Self::Qemu => ("qemu-system-x86_64", "qemu-system-x86", "qemu-system-x86 or qemu"),
             Self::QemuWindow => ("QEMU's window", "qemu-system-gui", "qemu-ui-gtk"),
-            Self::QemuRiscv => (
-                "qemu-system-riscv64",
-                "qemu-system-misc",
-                "qemu-system-riscv or qemu",
-            ),
-            Self::Uefi => (
-                "UEFI firmware",
-                "ovmf",
-                "edk2-ovmf; or set OVMF_PATH to an OVMF.fd",
-            ),
+            Self::QemuRiscv => {
+                ("qemu-system-riscv64", "qemu-system-misc", "qemu-system-riscv or qemu")
+            }
+            Self::Uefi => ("UEFI firmware", "ovmf", "edk2-ovmf; or set OVMF_PATH to an OVMF.fd"),
             Self::CCompiler => ("a C compiler", "gcc", "gcc or clang"),
-            Self::Sqlite => (
-                "SQLite's header and library",
-                "libsqlite3-dev",
-                "sqlite-devel or sqlite",
-            ),
+            Self::Sqlite => {
+                ("SQLite's header and library", "libsqlite3-dev", "sqlite-devel or sqlite")
+            }
             Self::Valgrind => ("valgrind", "valgrind", "valgrind"),
             Self::Git => ("git", "git", "git"),
         }
@@ -61,9 +49,7 @@ impl Tool {
             Self::QemuRiscv => runs("qemu-system-riscv64") && runs("qemu-system-riscv32"),
             Self::Uefi => {
                 env::var_os("OVMF_PATH").is_some()
-                    || runner_options::FIRMWARE
-                        .iter()
-                        .any(|file| Path::new(file).is_file())
+                    || runner_options::FIRMWARE.iter().any(|file| Path::new(file).is_file())
             }
             Self::CCompiler => runs("cc"),
             Self::Sqlite => {
@@ -77,11 +63,8 @@ impl Tool {
 
 /// Installs those of `tools` that are missing, or says how to.
 pub fn install(tools: &[Tool], sudo: bool) -> Result<()> {
-    let mut missing: Vec<_> = tools
-        .iter()
-        .filter(|tool| !tool.is_present())
-        .map(|tool| tool.names())
-        .collect();
+    let mut missing: Vec<_> =
+        tools.iter().filter(|tool| !tool.is_present()).map(|tool| tool.names()).collect();
     missing.sort_unstable();
     missing.dedup();
     if missing.is_empty() {
@@ -96,8 +79,5 @@ pub fn install(tools: &[Tool], sudo: bool) -> Result<()> {
             lines.collect::<String>()
         );
     }
-    apt::install(
-        &missing.iter().map(|names| names.1).collect::<Vec<_>>(),
-        sudo,
-    )
+    apt::install(&missing.iter().map(|names| names.1).collect::<Vec<_>>(), sudo)
 }

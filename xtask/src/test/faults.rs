@@ -35,18 +35,13 @@ const KERNELS: [(&str, &[&str]); 5] = [
             "1 passed, 1 failed",
         ],
     ),
-    (
-        "hang",
-        &[
-            "test never_returns ... FAILED: it hung",
-            "1 passed, 1 failed",
-        ],
-    ),
+    ("hang", &["test never_returns ... FAILED: it hung", "1 passed, 1 failed"]),
     (
         "checks",
         &[
             "test leaks_a_box ... FAILED: it panicked",
             "the test leaked",
+            "faults/tests/checks.rs:18",
             "test returns_instead_of_panicking ... FAILED: it did not panic",
             "test panics_for_another_reason ... FAILED: it panicked, but not with",
             "test may_leak_when_it_must_panic ... ok",
@@ -58,9 +53,8 @@ const KERNELS: [(&str, &[&str]); 5] = [
 pub fn all(run: &Run<'_>) {
     if run.has_runner() {
         for (name, expected) in KERNELS {
-            run.report.step(&format!("fault kernel: {name}"), |shell| {
-                check(run, shell, name, expected)
-            });
+            run.report
+                .step(&format!("fault kernel: {name}"), |shell| check(run, shell, name, expected));
         }
     }
 }
@@ -69,19 +63,19 @@ fn check(run: &Run<'_>, shell: &Shell, name: &str, expected: &[&str]) -> Result<
     let mut cargo = kernel::cargo(shell, run.toolchain())?;
     let file = kernel::build(
         shell,
-        cargo.args(["test", "--no-run", "--package=faults", "--test", name]),
+        cargo.args([
+            "test",
+            "--no-run",
+            "--package=faults",
+            "--features=kernel-demo/checked",
+            "--test",
+            name,
+        ]),
     )?;
-    let machine = Machine {
-        cpus: 1,
-        timeout: (name == "hang").then_some(8),
-        ..Machine::default()
-    };
+    let machine = Machine { cpus: 1, timeout: (name == "hang").then_some(8), ..Machine::default() };
     let (status, report) = shell.capture(&mut kernel::boot(file, &machine), None)?;
 
-    let missing: Vec<_> = expected
-        .iter()
-        .filter(|text| !report.contains(**text))
-        .collect();
+    let missing: Vec<_> = expected.iter().filter(|text| !report.contains(**text)).collect();
     let closes = report.lines().next_back() == expected.last().copied();
     if !missing.is_empty() || !closes || status.success() {
         shell.say(&report);
@@ -90,9 +84,8 @@ fn check(run: &Run<'_>, shell: &Shell, name: &str, expected: &[&str]) -> Result<
     ensure!(missing.is_empty(), "the report lacks {missing:?}");
     ensure!(closes, "the report does not close with its count of tests");
     // The raw report is left out, so that its failures cannot be taken for real ones.
-    for line in report
-        .lines()
-        .filter_map(|line| line.strip_prefix("test ")?.split_once(" ... FAILED"))
+    for line in
+        report.lines().filter_map(|line| line.strip_prefix("test ")?.split_once(" ... FAILED"))
     {
         shell.say(format!("caught {}{}", line.0, line.1));
     }

@@ -1,8 +1,14 @@
 //! `cargo xtask test`: picks the suites, sets up for them and runs them side by side.
 
+mod c;
+mod cross;
 mod emulator;
 mod faults;
+mod host;
+mod lint;
+mod package;
 mod report;
+mod riscv;
 
 use std::sync::{Mutex, OnceLock};
 use std::thread;
@@ -13,6 +19,7 @@ use clap::{Args, ValueEnum};
 use runner_options::{Machine, one_line};
 
 use crate::kernel::{self, Allocator};
+use crate::library::Library;
 use crate::setup::{Setup, Target, Tool, Toolchain};
 use report::Report;
 
@@ -25,15 +32,48 @@ enum Suite {
     Demo,
     /// Kernels that fail on purpose, to prove that the runner notices
     Faults,
+    /// The tests and doctests on the host
+    Host,
+    /// The public API against public-api.txt
+    Api,
+    /// rustfmt, clippy and rustdoc on all code, with no warning allowed
+    Lint,
+    /// Instruction counts against their budgets, and the replay inside a kernel
+    Guard,
+    /// The C library in a hosted program, under SQLite and in a freestanding kernel
+    C,
+    /// The protocol between CPUs, in every interleaving
+    Loom,
+    /// The RISC-V example, in 64 and 32 bits
+    Riscv,
+    /// The library for other CPUs, with each feature alone, and on its oldest compiler
+    Cross,
+    /// The starter kernel, built outside the checkout on the package and on a git URL
+    Package,
 }
 
 impl Suite {
     /// The tools and bare-metal targets that the suite needs.
     fn needs(self) -> (&'static [Tool], &'static [Target]) {
+        use Tool::*;
         match self {
-            Self::Kernel | Self::Demo => (&[Tool::Qemu, Tool::Uefi], &[Target::X86_64]),
-            Self::Faults => (&[Tool::Qemu], &[Target::X86_64]),
+            Self::Kernel | Self::Demo => (&[Qemu, Uefi], &[Target::X86_64]),
+            Self::Faults => (&[Qemu], &[Target::X86_64]),
+            Self::Host => (&[CCompiler], &[]),
+            Self::Api | Self::Loom => (&[], &[]),
+            Self::Lint => (&[CCompiler], &[Target::X86_64, Target::RISCV64]),
+            Self::Guard => (&[CCompiler, Valgrind, Qemu], &[Target::X86_64]),
+            Self::C => (&[CCompiler, Sqlite, Qemu], &[Target::X86_64]),
+            Self::Riscv => (&[QemuRiscv], &[Target::RISCV64, Target::RISCV32]),
+            Self::Cross => (&[], &cross::TARGETS),
+            Self::Package => (&[Git, Qemu], &[Target::X86_64]),
         }
+    }
+
+    /// Whether two suites build the same files, so that one must follow the other.
+    fn shares_files(&self, other: &Self) -> bool {
+        let groups = [Self::Kernel..=Self::Faults, Self::Host..=Self::Lint];
+        groups.iter().any(|group| group.contains(self) && group.contains(other))
     }
 
     fn run(self, run: &Run<'_>) {
@@ -41,6 +81,15 @@ impl Suite {
             Self::Kernel => emulator::kernel_tests(run),
             Self::Demo => emulator::demos(run),
             Self::Faults => faults::all(run),
+            Self::Host => host::tests(run),
+            Self::Api => _ = run.report.step("public API", crate::generate::check_api),
+            Self::Lint => lint::all(run),
+            Self::Guard => host::guard(run),
+            Self::C => c::all(run),
+            Self::Loom => host::loom(run),
+            Self::Riscv => riscv::all(run),
+            Self::Cross => cross::all(run),
+            Self::Package => package::all(run),
         }
     }
 }
@@ -75,24 +124,22 @@ pub struct Tests {
 struct Run<'a> {
     flags: &'a Tests,
     report: Report,
+    library: Library,
     toolchain: Option<Toolchain>,
     runner: OnceLock<bool>,
 }
 
 impl Run<'_> {
     fn toolchain(&self) -> &Toolchain {
-        self.toolchain
-            .as_ref()
-            .expect("a suite that builds for bare metal names its targets")
+        self.toolchain.as_ref().expect("a suite that builds for bare metal names its targets")
     }
 
     /// Builds the runner, or waits for the thread that is building it. Returns whether it exists.
     fn has_runner(&self) -> bool {
         *self.runner.get_or_init(|| {
-            self.report
-                .step("build the bootloader and the runner", |shell| {
-                    kernel::build_runner(shell, self.toolchain())
-                })
+            self.report.step("build the bootloader and the runner", |shell| {
+                kernel::build_runner(shell, self.toolchain())
+            })
         })
     }
 }
@@ -109,29 +156,27 @@ impl Tests {
         }
         tools.extend(self.machine.iter().flat_map(kernel::tools));
         setup.tools(&tools)?;
-        let toolchain = (!targets.is_empty())
-            .then(|| setup.toolchain(&[], &targets))
-            .transpose()?;
+        let toolchain =
+            (!targets.is_empty()).then(|| setup.toolchain(&[], &targets)).transpose()?;
 
-        let parallel = suites.len() > 1;
+        let jobs = suites.chunk_by(Suite::shares_files);
         let run = Run {
             flags: self,
-            report: Report::new(start, parallel),
+            report: Report::new(start, jobs.clone().count() > 1),
+            library: Library::read()?,
             toolchain,
             runner: OnceLock::new(),
         };
-        let queue = Mutex::new(suites.into_iter());
-        let next = || queue.lock().expect("no suite panics").next();
+        let jobs = Mutex::new(jobs);
+        let work = || {
+            let next = || jobs.lock().expect("no suite panics").next();
+            std::iter::from_fn(next).flatten().for_each(|suite| suite.run(&run));
+        };
         // Two workers are enough: Cargo spreads each build over the cores, and the second worker
         // fills the time that the first spends on one long compile or in one emulator.
         thread::scope(|scope| {
-            scope.spawn(|| {
-                if tools.contains(&Tool::Qemu) {
-                    run.has_runner();
-                }
-                std::iter::from_fn(next).for_each(|suite| suite.run(&run));
-            });
-            std::iter::from_fn(next).for_each(|suite| suite.run(&run));
+            scope.spawn(work);
+            work();
         });
         Ok(run.report.finish())
     }
@@ -139,7 +184,7 @@ impl Tests {
     fn selection(&self) -> Vec<Suite> {
         let mut suites = match &self.suites[..] {
             [] if self.machine.is_some() || self.allocator.is_some() => vec![Suite::Kernel],
-            [] if self.filter.is_some() => vec![Suite::Kernel],
+            [] if self.filter.is_some() => vec![Suite::Kernel, Suite::Host],
             [] => Suite::value_variants().to_vec(),
             named => named.to_vec(),
         };

@@ -84,25 +84,11 @@ impl Default for Machine {
 impl Machine {
     /// The command-line arguments that parse back into `self`.
     pub fn to_args(&self) -> Vec<OsString> {
-        let mut args = vec![
-            flag("cpus", self.cpus.to_string()),
-            flag("memory", self.memory.to_string()),
-        ];
-        let switches = [
-            ("--uefi", self.uefi),
-            ("--icount", self.icount),
-            ("--gui", self.gui),
-        ];
-        args.extend(
-            switches
-                .iter()
-                .filter(|(_, on)| *on)
-                .map(|(name, _)| name.into()),
-        );
-        args.extend(
-            self.timeout
-                .map(|seconds| flag("timeout", seconds.to_string())),
-        );
+        let mut args =
+            vec![flag("cpus", self.cpus.to_string()), flag("memory", self.memory.to_string())];
+        let switches = [("--uefi", self.uefi), ("--icount", self.icount), ("--gui", self.gui)];
+        args.extend(switches.iter().filter(|(_, on)| *on).map(|(name, _)| name.into()));
+        args.extend(self.timeout.map(|seconds| flag("timeout", seconds.to_string())));
         args.extend(self.screenshot.iter().map(|file| flag("screenshot", file)));
         args.extend(self.ramdisk.iter().map(|file| flag("ramdisk", file)));
         args.extend(self.options.iter().map(|option| flag("option", option)));
@@ -154,9 +140,7 @@ impl FromStr for Memory {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let digits = text
-            .find(|c: char| !c.is_ascii_digit())
-            .unwrap_or(text.len());
+        let digits = text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len());
         let (number, unit) = text.split_at(digits);
         let unit_mib = match unit.to_ascii_lowercase().as_str() {
             "m" | "mb" | "mib" if digits > 0 => 1,
@@ -172,11 +156,7 @@ impl FromStr for Memory {
             .filter(|mib| (Self::MIN_MIB..=Self::MAX_MIB).contains(mib))
             .map(|mib| Self { mib })
             .ok_or_else(|| {
-                format!(
-                    "it must be from {}M to {}G",
-                    Self::MIN_MIB,
-                    Self::MAX_MIB >> 10
-                )
+                format!("it must be from {}M to {}G", Self::MIN_MIB, Self::MAX_MIB >> 10)
             })
     }
 }

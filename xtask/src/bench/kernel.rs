@@ -1,0 +1,150 @@
+//! `cargo xtask bench --kernel`: boots `kernel-demo/replay` on a trace, and tabulates its counts.
+
+use std::fmt::Write;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, value_parser};
+use kheap_rep::{Call, Trace, bundled_path};
+use runner_options::Machine;
+
+use crate::kernel;
+use crate::setup::{Setup, Toolchain};
+use crate::shell::{Shell, repo, with_progress};
+
+const TRACE: &str = "linux-boot";
+const PAGE: &str = "docs/benchmarks.md";
+const MARKERS: [&str; 2] = ["<!-- bench:kernel -->", "<!-- /bench:kernel -->"];
+/// The allocators that the ratios are against, as the kernel names them.
+const PEERS: [&str; 2] = ["talc", "linked_list_allocator"];
+
+const MEMORY: &str = "1G";
+/// A quarter of the machine, which leaves room for any allocator's waste.
+const MAX_PEAK_BYTES: u64 = 256 << 20;
+/// The bootloader takes about a second for each 100,000 calls.
+const MAX_CALLS: usize = 2_000_000;
+
+/// Replays a trace in QEMU on kheap, talc and linked_list_allocator, and counts instructions.
+///
+/// Without --trace, it replays linux-boot and rewrites its table in docs/benchmarks.md.
+#[derive(Parser)]
+#[command(name = "cargo xtask bench --kernel", no_binary_name = true)]
+pub struct Flags {
+    #[arg(long, hide = true)]
+    kernel: bool,
+
+    /// Replay this .rep file, plain or gzipped, of up to 2,000,000 calls and 256 MiB live
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+
+    /// Give up after this long
+    #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = value_parser!(u32).range(1..))]
+    timeout: u32,
+}
+
+impl Flags {
+    pub fn run(&self, setup: Setup) -> Result<()> {
+        let trace = load(self.trace.as_ref().unwrap_or(&bundled_path(TRACE)))?;
+        let toolchain = kernel::prepare(setup, &Machine::default())?;
+        let shell = Shell::Terminal;
+        let table =
+            with_progress("replaying", || measure(&shell, &toolchain, &trace, self.timeout))?;
+        shell.say(&table);
+        if self.trace.is_none() {
+            publish(&format!("`{TRACE}`, {table}"))
+                .with_context(|| format!("cannot update {PAGE}"))?;
+            eprintln!("Wrote the table to {PAGE}.");
+        }
+        Ok(())
+    }
+}
+
+/// Reads a trace that the kernel can replay.
+pub fn load(file: &Path) -> Result<Trace> {
+    let trace = Trace::open(file).with_context(|| format!("cannot read the trace {file:?}"))?;
+    ensure!(trace.calls().len() <= MAX_CALLS, "{file:?} has more than {MAX_CALLS} calls");
+    ensure!(
+        trace.peak_bytes() <= MAX_PEAK_BYTES,
+        "{file:?} has more than {} MiB live at once",
+        MAX_PEAK_BYTES >> 20
+    );
+    Ok(trace)
+}
+
+/// Boots the kernel on `trace`, and returns its results as Markdown.
+pub fn measure(
+    shell: &Shell,
+    toolchain: &Toolchain,
+    trace: &Trace,
+    timeout: u32,
+) -> Result<String> {
+    let calls = [trace.calls(), trace.leftovers()].concat();
+    let ramdisk = tempfile::NamedTempFile::new()?;
+    fs::write(&ramdisk, calls.iter().flat_map(pack).collect::<Vec<_>>())?;
+
+    let mut cargo = kernel::cargo(shell, toolchain)?;
+    let file = kernel::build(shell, cargo.args(["build", "--release", "--package=replay"]))?;
+    let machine = Machine {
+        cpus: 1,
+        memory: MEMORY.parse().expect("a valid size"),
+        icount: true,
+        timeout: Some(timeout),
+        ramdisk: Some(ramdisk.path().into()),
+        ..Machine::default()
+    };
+    let output = shell.read(&mut kernel::boot(file, &machine))?;
+    table(&output, calls.len()).with_context(|| format!("the kernel printed {output:?}"))
+}
+
+/// A call as the kernel reads it: its slot, and the block's size after the call.
+fn pack(call: &Call) -> impl Iterator<Item = u8> + use<> {
+    let words = match *call {
+        Call::Alloc { id, size } | Call::Realloc { id, size, .. } => [id, size],
+        Call::Free { id, .. } => [id, 0],
+    };
+    let narrow = |word| u32::try_from(word).expect("a trace's limits fit 32 bits");
+    words.map(narrow).into_iter().flat_map(u32::to_le_bytes)
+}
+
+fn table(output: &str, calls: usize) -> Option<String> {
+    let row = |line| {
+        let (name, count) = str::split_once(line, '\t')?;
+        Some((name, count.parse::<u64>().ok()? as f64 / calls as f64))
+    };
+    let rows: Vec<_> = output.lines().map(row).collect::<Option<_>>()?;
+    let peers = rows.iter().filter(|(name, _)| PEERS.contains(name));
+    let best = peers.map(|(_, cost)| *cost).reduce(f64::min)?;
+
+    let mut table = format!(
+        "{calls} calls in QEMU with `-icount`, the replay loop's own instructions left out:\n\n\
+         | Allocator | Instructions a call | Best peer / this |\n|---|--:|--:|\n"
+    );
+    for (name, cost) in rows {
+        writeln!(table, "| {name} | {cost:.1} | {:.2}x |", best / cost).ok()?;
+    }
+    Some(table)
+}
+
+/// Puts `table` between the page's markers.
+fn publish(table: &str) -> Result<()> {
+    let [start, end] = MARKERS;
+    let page = fs::read_to_string(repo(PAGE))?;
+    let (before, rest) = page.split_once(start).with_context(|| format!("it has no {start}"))?;
+    let (_, after) = rest.split_once(end).with_context(|| format!("it has no {end}"))?;
+    Ok(fs::write(repo(PAGE), format!("{before}{start}\n\n{table}\n{end}{after}"))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::table;
+
+    #[test]
+    fn ratios_are_to_the_best_peer() {
+        let text = table("Heap\t200\ntalc\t500\nlinked_list_allocator\t1000\n", 10).unwrap();
+        assert!(text.contains("| Heap | 20.0 | 2.50x |"), "{text}");
+        assert!(text.contains("| linked_list_allocator | 100.0 | 0.50x |"), "{text}");
+        assert_eq!(table("Heap\t200\n", 10), None);
+        assert_eq!(table("talc\t500\nnoise\n", 10), None);
+    }
+}

@@ -1,0 +1,50 @@
+//! `cargo xtask bench`. The benchmarks on the host are a program of their own, in `benches/`.
+
+pub mod kernel;
+
+use std::env;
+use std::ffi::OsString;
+use std::process::Command;
+
+use anyhow::Result;
+use clap::{Args, Parser};
+
+use crate::setup::{Setup, Target, Tool};
+use crate::shell::{self, Shell, repo};
+
+/// The arguments of `cargo xtask bench`, which the program that they select parses and explains.
+#[derive(Args)]
+#[command(disable_help_flag = true)]
+pub struct Bench {
+    /// See `cargo xtask bench --help` and `cargo xtask bench --kernel --help`
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    args: Vec<OsString>,
+}
+
+impl Bench {
+    /// Returns whether the benchmark ran to its end.
+    pub fn run(&self, setup: Setup) -> Result<bool> {
+        let has = |word: &str| self.args.iter().any(|arg| arg == word);
+        if has("--kernel") {
+            return kernel::Flags::parse_from(&self.args).run(setup).map(|()| true);
+        }
+        // The full run, and no other, also counts instructions and sizes bare-metal programs.
+        let full = !["--help", "-h", "--trace", "profile"].into_iter().any(has);
+        if full {
+            setup.tools(&[Tool::CCompiler, Tool::Valgrind])?;
+        }
+        let _ = Target::X86_64;
+        let mut bench = host();
+        // From the user's own folder, where their paths make sense.
+        bench.current_dir(env::current_dir()?).args(&self.args);
+        Ok(Shell::Terminal.status(&mut bench)?.success())
+    }
+}
+
+/// The command that builds and starts the benchmarks on the host.
+pub fn host() -> Command {
+    let mut cargo = shell::cargo();
+    cargo.args(["run", "--release", "--package=kheap-bench", "--manifest-path"]);
+    cargo.arg(repo("Cargo.toml")).arg("--");
+    cargo
+}

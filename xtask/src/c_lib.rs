@@ -1,0 +1,58 @@
+//! `cargo xtask c-lib`: the archive and the header for C.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use crate::generate;
+use crate::setup::{Setup, Target, Toolchain};
+use crate::shell::{Shell, repo};
+
+/// The folder that gets `libkheap.a` and `kheap.h`.
+pub fn folder() -> PathBuf {
+    repo("target/c")
+}
+
+pub fn run(setup: Setup) -> Result<()> {
+    build(&Shell::Terminal, &setup.toolchain(&[], &[Target::X86_64])?)?;
+    eprintln!("Wrote libkheap.a and kheap.h in {}", folder().display());
+    Ok(())
+}
+
+/// Builds both files.
+///
+/// Rust's own archive also holds a `memcpy`, and a `sqrt` and other functions that pass numbers
+/// without SSE. A C program would pick those up in place of its own. So the archive is linked into
+/// one object, in which only the names that start with `kheap_` stay visible.
+pub fn build(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
+    let mut cargo = toolchain.cargo(shell, Target::X86_64)?;
+    shell.run(cargo.current_dir(repo("c-lib")).args(["build", "--release", "--locked"]))?;
+    let archive = repo("target/kernel").join(Target::X86_64.triple).join("release/libkheap_c.a");
+
+    fs::create_dir_all(folder())?;
+    let work = tempfile::tempdir_in(folder())?;
+    let tool = |name| toolchain.llvm_tool(name, work.path());
+    shell.run(
+        tool("rust-lld")?
+            .args(["-flavor", "gnu", "--relocatable", "--gc-sections", "-o", "kheap.o"])
+            .arg("--undefined-glob=kheap_*")
+            .arg(archive),
+    )?;
+    shell.run(
+        tool("llvm-objcopy")?
+            .args(["--wildcard", "--keep-global-symbol=kheap_*", "--strip-unneeded"])
+            .args(["--remove-section=.llvm*", "kheap.o"]),
+    )?;
+    shell.run(tool("llvm-ar")?.args(["crsD", "libkheap.a", "kheap.o"]))?;
+    fs::write(work.path().join("kheap.h"), generate::c_header(shell)?)?;
+
+    for name in ["libkheap.a", "kheap.h"] {
+        let (new, file) = (work.path().join(name), folder().join(name));
+        // An unchanged file keeps its date, so that `make` has nothing to rebuild.
+        if fs::read(&file).ok() != Some(fs::read(&new)?) {
+            fs::rename(new, &file).with_context(|| format!("cannot write {}", file.display()))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,50 @@
+//! What the library's manifest says, so that no check keeps a copy of it.
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use crate::shell::{self, Shell};
+
+/// The one feature that a stable compiler refuses.
+const NIGHTLY: &str = "nightly";
+
+/// The `kheap` package.
+pub struct Library {
+    pub version: String,
+    /// The oldest compiler that it supports.
+    pub rust_version: String,
+    /// Every feature but `default`.
+    pub features: Vec<String>,
+}
+
+impl Library {
+    pub fn read() -> Result<Self> {
+        let mut cargo = shell::cargo();
+        cargo.args(["metadata", "--no-deps", "--format-version=1"]);
+        let metadata = serde_json::from_str(&Shell::Terminal.read(&mut cargo)?)?;
+        Self::find(&metadata).context("Cargo.toml lacks kheap's version or rust-version")
+    }
+
+    fn find(metadata: &Value) -> Option<Self> {
+        let packages = metadata["packages"].as_array()?;
+        let package = packages.iter().find(|package| package["name"] == "kheap")?;
+        let features = package["features"].as_object()?.keys();
+        Some(Self {
+            version: package["version"].as_str()?.into(),
+            rust_version: package["rust_version"].as_str()?.into(),
+            features: features.filter(|name| *name != "default").cloned().collect(),
+        })
+    }
+
+    /// The flag that turns on every feature that works on stable Rust.
+    pub fn stable_features(&self) -> String {
+        self.features_except(&[NIGHTLY])
+    }
+
+    /// The flag that turns on every feature but `those`.
+    pub fn features_except(&self, those: &[&str]) -> String {
+        let kept = self.features.iter().filter(|name| !those.contains(&name.as_str()));
+        let names: Vec<_> = kept.map(|name| format!("kheap/{name}")).collect();
+        format!("--features={}", names.join(","))
+    }
+}

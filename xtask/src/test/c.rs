@@ -1,0 +1,88 @@
+//! Links the C library into programs and a kernel with the system's `cc`, and runs them.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::Run;
+use crate::c_lib;
+use crate::shell::{Shell, command, repo};
+
+const LIMIT: Duration = Duration::from_secs(120);
+const STRICT: &str = "-std=c11 -O1 -Wall -Wextra -Wpedantic -Werror";
+const FREESTANDING: &str = "-ffreestanding -nostdlib -static -no-pie -fno-pie -fno-stack-protector \
+    -mno-red-zone -mgeneral-regs-only -Wl,--build-id=none -Texamples/c-kernel/kernel.ld \
+    examples/c-kernel/boot.S examples/c-kernel/kernel.c";
+const MACHINE: &str = "-accel tcg -m 64M -nic none -display none -monitor none -serial stdio \
+    -no-reboot -device isa-debug-exit,iobase=0xf4,iosize=4";
+/// What QEMU exits with when the kernel writes 0x10 to the exit device.
+const QEMU_SUCCESS: i32 = 33;
+
+pub fn all(run: &Run<'_>) {
+    if !run.report.step("C: build the library", |shell| c_lib::build(shell, run.toolchain())) {
+        return;
+    }
+    run.report.step("C: symbols and instructions", |shell| inspect(run, shell));
+    for (name, libraries) in [("hosted", "-pthread -lm"), ("sqlite", "-lsqlite3")] {
+        run.report.step(&format!("C: {name}"), |shell| {
+            let program = link(shell, name, &format!("c-lib/tests/{name}.c"), libraries)?;
+            let (status, output) = shell.capture(&mut command(program), Some(LIMIT))?;
+            shell.say(output.trim_end());
+            ensure!(status.success(), "the program failed ({status})");
+            Ok(())
+        });
+    }
+    run.report.step("C: freestanding kernel", |shell| {
+        let kernel = link(shell, "kernel", FREESTANDING, "")?;
+        let mut qemu = command("qemu-system-x86_64");
+        qemu.args(MACHINE.split_whitespace()).arg("-kernel").arg(kernel);
+        let (status, output) = shell.capture(&mut qemu, Some(LIMIT))?;
+        shell.say(output.trim_end());
+        ensure!(status.code() == Some(QEMU_SUCCESS), "the kernel failed ({status})");
+        Ok(())
+    });
+}
+
+/// Compiles `sources` and links them with the library, ahead of `libraries`.
+fn link(shell: &Shell, name: &str, sources: &str, libraries: &str) -> Result<PathBuf> {
+    let folder = repo("target/c-tests");
+    std::fs::create_dir_all(&folder)?;
+    let mut cc = command("cc");
+    cc.args(STRICT.split(' ')).args(sources.split_whitespace());
+    cc.args(["-Itarget/c", "target/c/libkheap.a"]).args(libraries.split_whitespace());
+    shell.run(cc.arg("-o").arg(folder.join(name)))?;
+    Ok(folder.join(name))
+}
+
+/// Checks the whole archive, not only the paths that the kernel runs.
+fn inspect(run: &Run<'_>, shell: &Shell) -> Result<()> {
+    let objdump = |flags: &[&str]| {
+        let mut objdump = run.toolchain().llvm_tool("llvm-objdump", &c_lib::folder())?;
+        shell.read(objdump.args(flags).arg("libkheap.a"))
+    };
+    let header = std::fs::read_to_string(c_lib::folder().join("kheap.h"))?;
+    let mut exported = 0;
+    for line in objdump(&["--syms"])?.lines() {
+        let words: Vec<_> = line.split_whitespace().collect();
+        ensure!(!words.contains(&"*UND*"), "the library needs a symbol from outside: {line}");
+        if let [_, "g" | "w", .., name] = words[..] {
+            ensure!(header.contains(&format!("{name}(")), "{name} is not in the header");
+            exported += 1;
+        }
+    }
+    ensure!(exported > 0, "the library exports nothing");
+
+    let code = objdump(&["--disassemble", "--no-show-raw-insn"])?;
+    for line in code.lines() {
+        ensure!(
+            !["%xmm", "%ymm", "%mm", "%st"].iter().any(|name| line.contains(name)),
+            "not an integer instruction: {line}"
+        );
+        let mut operands = line.split_whitespace().map(|word| word.trim_end_matches(','));
+        let below_stack = operands.any(|word| word.starts_with('-') && word.ends_with("(%rsp)"));
+        ensure!(!below_stack, "a use of the red zone: {line}");
+    }
+    shell.say(format!("{exported} functions, no other symbol in or out, no SSE, no red zone"));
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! Does what a new user does: copies `examples/starter` out of the checkout, points it at kheap
+//! and boots it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::Run;
+use crate::kernel;
+use crate::setup::Target;
+use crate::shell::{self, Shell, command, repo};
+
+/// The package is source and Markdown. One trace or picture would not fit beside them.
+const MAX_PACKAGE_BYTES: u64 = 200 << 10;
+const STARTER_FILES: [&str; 4] = ["Cargo.toml", "Cargo.lock", ".cargo/config.toml", "src/main.rs"];
+/// How the starter's manifest names kheap while it is in the checkout.
+const IN_CHECKOUT: &str = r#"path = "../..""#;
+
+pub fn all(run: &Run<'_>) {
+    if !run.has_runner() {
+        return;
+    }
+    // One folder for both, so that the starter's other dependencies are compiled once.
+    let folder = tempfile::tempdir();
+    let folder = || folder.as_ref().map(|folder| folder.path()).ok().context("no temporary folder");
+    run.report.step("starter on the unpacked package", |shell| {
+        let package = unpack(run, shell, folder()?)?;
+        boot(run, shell, folder()?, &format!("path = {}", quote(&package.to_string_lossy())))
+    });
+    run.report.step("starter on a git URL", |shell| {
+        let url = format!("file://{}", snapshot(shell)?.display());
+        boot(run, shell, folder()?, &format!("git = {}", quote(&url)))
+    });
+}
+
+/// A string as TOML reads it, which is as JSON writes it.
+fn quote(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+/// Makes the package, checks what is in it and unpacks it into `folder`.
+fn unpack(run: &Run<'_>, shell: &Shell, folder: &Path) -> Result<PathBuf> {
+    // The starter's build is the verification.
+    let flags = ["--package=kheap", "--locked", "--allow-dirty", "--no-verify", "--quiet"];
+    shell.run(shell::cargo().arg("package").args(flags).arg("--target-dir").arg(folder))?;
+    let name = format!("kheap-{}", run.library.version);
+    let file = folder.join(format!("package/{name}.crate"));
+
+    let size = fs::metadata(&file)?.len();
+    let listing = shell.read(command("tar").arg("-tzf").arg(&file))?;
+    shell.say(format!("{name}.crate: {} files, {} KiB", listing.lines().count(), size >> 10));
+    ensure!(size <= MAX_PACKAGE_BYTES, "the package is over {} KiB", MAX_PACKAGE_BYTES >> 10);
+    ensure!(!listing.contains(".rep"), "the package holds a trace");
+    for needed in ["README.md", "LICENSE-MIT", "LICENSE-APACHE"] {
+        ensure!(listing.contains(&format!("{name}/{needed}\n")), "the package lacks {needed}");
+    }
+    shell.run(command("tar").arg("-xzf").arg(&file).arg("-C").arg(folder))?;
+    Ok(folder.join(name))
+}
+
+/// Commits the working tree to a repository of the test's own, and returns its folder. So the
+/// test sees changes that are not committed yet, and needs no history in the checkout.
+fn snapshot(shell: &Shell) -> Result<PathBuf> {
+    // Always the same URL, so that Cargo keeps one clone of it and not one for each run.
+    let folder = repo("target/snapshot.git");
+    let git = |args: &[&str]| {
+        let mut git = command("git");
+        git.env("GIT_DIR", &folder).env("GIT_WORK_TREE", repo("")).env_remove("GIT_INDEX_FILE");
+        // The user's settings might ask for a signature or run hooks.
+        git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
+        shell.read(git.args(["-c", "user.name=xtask", "-c", "user.email="]).args(args))
+    };
+    git(&["init", "--quiet"])?;
+    git(&["add", "--all"])?;
+    if !git(&["status", "--porcelain"])?.is_empty() {
+        git(&["commit", "--quiet", "--message=Snapshot"])?;
+    }
+    Ok(folder)
+}
+
+/// Boots a copy of the starter in `folder`, with kheap taken from `source`.
+fn boot(run: &Run<'_>, shell: &Shell, folder: &Path, source: &str) -> Result<()> {
+    let starter = folder.join("starter");
+    for name in STARTER_FILES {
+        let text = fs::read_to_string(repo("examples/starter").join(name))?;
+        ensure!(name != "Cargo.toml" || text.contains(IN_CHECKOUT), "no {IN_CHECKOUT} to replace");
+        let file = starter.join(name);
+        fs::create_dir_all(file.parent().expect("a file is in a folder"))?;
+        fs::write(file, text.replace(IN_CHECKOUT, source))?;
+    }
+    let mut cargo = run.toolchain().cargo(shell, Target::X86_64)?;
+    // The starter is stable Rust.
+    cargo.env_remove("RUSTC_BOOTSTRAP");
+    let output = shell.read(kernel::with_runner(&mut cargo).current_dir(starter).arg("run"))?;
+    shell.say(output.trim_end());
+    ensure!(output.contains("every byte is back"), "the kernel did not reach its last check");
+    Ok(())
+}
