@@ -1,7 +1,7 @@
 //! Builds the runner and the kernels in `kernel-demo/`, and boots the demo.
 
 use std::ffi::OsString;
-use std::path::{self, PathBuf};
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, Result, ensure};
@@ -9,7 +9,9 @@ use clap::{Args, ValueEnum};
 use runner_options::Machine;
 
 use crate::setup::{Setup, Target, Tool, Toolchain};
-use crate::shell::{Shell, repo, with_progress};
+use crate::shell::{self, Shell, repo, with_progress};
+
+const RUNNER: &str = "kernel-runner";
 
 /// The demo's global allocator.
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -107,21 +109,13 @@ pub fn tools(machine: &Machine) -> Vec<Tool> {
 
 /// Sets up all that it takes to build a kernel and boot it on `machine`.
 pub fn prepare(setup: Setup, machine: &Machine) -> Result<Toolchain> {
-    if let Some(file) = &machine.screenshot {
-        let folder = path::absolute(file)?.with_file_name("");
-        ensure!(
-            folder.is_dir(),
-            "cannot save a screenshot in {}: no such folder",
-            folder.display()
-        );
-    }
     let toolchain = setup.toolchain(&tools(machine), &[Target::X86_64])?;
     with_progress("building the bootloader", || build_runner(&Shell::Terminal, &toolchain))?;
     Ok(toolchain)
 }
 
 fn runner() -> PathBuf {
-    repo("target/runner/debug/kernel-runner")
+    repo("target/runner/debug").join(RUNNER)
 }
 
 /// The flags that select the runner's workspace. Cargo starts from the checkout, so that the
@@ -176,7 +170,7 @@ pub fn boot(kernel: PathBuf, machine: &Machine) -> Command {
 }
 
 /// `cargo xtask cargo`: any Cargo command, with the toolchain and runner that kernels need.
-pub fn forward(setup: Setup, folder: &path::Path, args: &[OsString]) -> Result<ExitStatus> {
+pub fn forward(setup: Setup, folder: &Path, args: &[OsString]) -> Result<ExitStatus> {
     ensure!(folder.is_dir(), "{} is not a folder", folder.display());
     let toolchain = prepare(setup, &Machine::default())?;
     let shell = Shell::Terminal;
@@ -186,7 +180,7 @@ pub fn forward(setup: Setup, folder: &path::Path, args: &[OsString]) -> Result<E
 
 /// Makes `cargo` boot kernels with this checkout's runner, whatever their own settings name.
 pub fn with_runner(cargo: &mut Command) -> &mut Command {
-    // As a list, since Cargo would split a plain string at the spaces in a path.
-    let runner = serde_json::json!([runner().to_string_lossy()]);
-    cargo.arg(format!("--config=target.{}.runner={runner}", Target::X86_64.triple))
+    // By name and not by path, since Cargo would split a path at its spaces.
+    let folder = runner().with_file_name("");
+    shell::put_on_path(cargo, &folder).env("CARGO_TARGET_X86_64_UNKNOWN_NONE_RUNNER", RUNNER)
 }

@@ -39,6 +39,15 @@ pub fn cargo() -> Command {
     command(env::var_os("CARGO").unwrap_or("cargo".into()))
 }
 
+/// Makes `command`, and what it starts, look for programs in `folder` first.
+pub fn put_on_path<'a>(command: &'a mut Command, folder: &Path) -> &'a mut Command {
+    let own = command.get_envs().find(|(name, _)| *name == "PATH").and_then(|(_, path)| path);
+    let rest = own.map(OsStr::to_owned).or_else(|| env::var_os("PATH")).unwrap_or_default();
+    let mut path = folder.as_os_str().to_owned();
+    path.extend([":".into(), rest]);
+    command.env("PATH", path)
+}
+
 /// What `command` prints, if it can be started and succeeds.
 pub fn probe(command: &mut Command) -> Option<String> {
     let output = command.stdin(Stdio::null()).output().ok()?;

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use bootloader::{BootConfig, DiskImageBuilder};
 use object::build::elf::Builder;
 use runner_options::Machine;
@@ -26,7 +26,6 @@ pub fn build(kernel: &Path, machine: &Machine) -> Result<TempDir> {
     let mut builder = DiskImageBuilder::new(stripped);
     builder.set_boot_config(&config);
     if let Some(ramdisk) = &machine.ramdisk {
-        ensure!(ramdisk.is_file(), "the ramdisk {} is not a file", ramdisk.display());
         builder.set_ramdisk(ramdisk.clone());
     }
 

@@ -25,7 +25,7 @@ pub fn install(packages: &[&str], sudo: bool) -> Result<()> {
     let root = probe(command("id").arg("-u")).is_some_and(|id| id.trim() == "0");
     ensure!(
         root || sudo || consents(&list)?,
-        "some Debian packages are missing. Pass --sudo, or install them yourself:\n  \
+        "some Debian packages are missing. Run again as `cargo xtask --sudo ...`, or install them yourself:\n  \
          sudo apt-get install --no-install-recommends {list}"
     );
 

@@ -9,15 +9,15 @@
 //!   lib/rustlib/TARGET/lib    `core` and `alloc`, built from the source on first use
 //! ```
 
+use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
 use super::{Target, apt};
-use crate::shell::{Shell, command, probe, repo};
+use crate::shell::{Shell, command, probe, put_on_path, repo};
 
 const FOLDER: &str = "target/debian";
 const PACKAGES: [&str; 5] =
@@ -67,10 +67,10 @@ impl Sysroot {
     /// Debian's Cargo, set to use this sysroot.
     pub fn cargo(&self) -> Command {
         let bin = self.root.join("bin");
-        let mut path = bin.clone().into_os_string();
-        path.extend([":".into(), env::var_os("PATH").unwrap_or_default()]);
         let mut cargo = command("/usr/bin/cargo");
-        cargo.env("PATH", path).env("RUSTC", self.rustc()).env("RUSTDOC", bin.join("rustdoc"));
+        put_on_path(&mut cargo, &bin)
+            .env("RUSTC", self.rustc())
+            .env("RUSTDOC", bin.join("rustdoc"));
         // Clippy does not go through the wrapper, and reads this instead.
         cargo.env("SYSROOT", &self.root);
         for name in ["CARGO", "RUSTUP_TOOLCHAIN", "LD_LIBRARY_PATH"] {

@@ -7,9 +7,10 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 use std::str::FromStr;
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, value_parser};
 
 /// Where distributions keep the UEFI firmware as a single file.
@@ -53,11 +54,11 @@ pub struct Machine {
     pub gui: bool,
 
     /// Save the screen when the kernel asks for it; needs no display
-    #[arg(long, value_name = "FILE.png")]
+    #[arg(long, value_name = "FILE.png", value_parser = PathBufValueParser::new().try_map(new_file))]
     pub screenshot: Option<PathBuf>,
 
     /// Load a file as the kernel's ramdisk
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(existing_file))]
     pub ramdisk: Option<PathBuf>,
 
     /// Pass a boot option to the kernel; may be repeated
@@ -109,6 +110,23 @@ pub fn one_line(text: &str) -> Result<String, String> {
         return Err("it must not contain control characters".into());
     }
     Ok(text.into())
+}
+
+/// Paths are made absolute, since Cargo starts a test's runner in another folder.
+fn absolute(file: PathBuf) -> Result<PathBuf, String> {
+    path::absolute(file).map_err(|error| error.to_string())
+}
+
+fn existing_file(file: PathBuf) -> Result<PathBuf, String> {
+    if file.is_file() { absolute(file) } else { Err("it is not a file".into()) }
+}
+
+fn new_file(file: PathBuf) -> Result<PathBuf, String> {
+    match absolute(file)? {
+        file if file.is_dir() => Err("it is a folder".into()),
+        file if !file.with_file_name("").is_dir() => Err("there is no such folder".into()),
+        file => Ok(file),
+    }
 }
 
 fn boot_option(text: &str) -> Result<String, String> {

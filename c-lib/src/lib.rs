@@ -1,0 +1,111 @@
+//! kheap for C: one [`KernelHeap`] behind `malloc` and its kin, pages, statistics and hooks.
+//!
+//! The comments on the exported items become those of `kheap.h`, so they speak C.
+
+#![no_std]
+
+mod block;
+mod hooks;
+mod malloc;
+
+use core::ffi::{c_int, c_void};
+use core::ptr::{self, NonNull};
+
+use kheap::KernelHeap;
+
+pub use hooks::*;
+pub use malloc::*;
+
+/// CPUs with a number below this have caches of their own.
+pub const KHEAP_MAX_CPUS: usize = 32;
+/// The size of a page, in bytes.
+pub const KHEAP_PAGE_SIZE: usize = 4096;
+
+static HEAP: KernelHeap<hooks::Hooked, KHEAP_MAX_CPUS> = KernelHeap::empty();
+
+/// What a function that can fail returns: 0 or -1.
+fn status(succeeded: bool) -> c_int {
+    if succeeded { 0 } else { -1 }
+}
+
+/// Gives the heap the `size` bytes at `start`, at any alignment. May be called many times.
+///
+/// Returns 0, or -1 and changes nothing if the region is NULL or too small, wraps round the address
+/// space or overlaps an earlier one.
+///
+/// # Safety
+///
+/// The memory must be writable, and left to the heap for good.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kheap_add_region(start: *mut c_void, size: usize) -> c_int {
+    // SAFETY: the caller gives up the region.
+    status(!start.is_null() && unsafe { HEAP.add_region(start.cast(), size) }.is_ok())
+}
+
+/// Allocates `count` pages in a row, at an address that is a multiple of `alignment`.
+///
+/// Returns NULL if `count` is 0, `alignment` is not a power of two or there is no such run.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_alloc_pages(count: usize, alignment: usize) -> *mut c_void {
+    if count == 0 {
+        return ptr::null_mut();
+    }
+    HEAP.alloc_pages(count, alignment).map_or(ptr::null_mut(), |run| run.as_ptr().cast())
+}
+
+/// Frees a run of `count` pages from kheap_alloc_pages.
+///
+/// Returns 0, or -1 and changes nothing if no such run is allocated, as on a second free.
+///
+/// # Safety
+///
+/// The pages must not be used again.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kheap_free_pages(start: *mut c_void, count: usize) -> c_int {
+    // SAFETY: the caller is done with the pages, and the heap checks that they are a run.
+    status(
+        NonNull::new(start)
+            .is_some_and(|run| unsafe { HEAP.free_pages(run.cast(), count) }.is_ok()),
+    )
+}
+
+/// The state of the heap, in bytes.
+#[repr(C)]
+pub struct Stats {
+    /// All regions together.
+    pub size: usize,
+    /// Live blocks with their headers, and allocated pages.
+    pub used: usize,
+    /// What is neither used nor the heap's own metadata.
+    pub free: usize,
+    /// The highest that `used` has been, to within the CPUs' caches.
+    pub peak: usize,
+    /// The largest size that kheap_malloc is sure to serve now.
+    pub largest: usize,
+}
+
+/// Reads the state of the heap.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_get_stats() -> Stats {
+    let stats = HEAP.stats();
+    Stats {
+        size: stats.size,
+        used: stats.used,
+        free: stats.free,
+        peak: stats.peak,
+        largest: block::largest_within(stats.largest),
+    }
+}
+
+/// Checks every invariant of the heap, in time that grows with its size. Returns 0, or -1 if the
+/// heap is damaged.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_validate() -> c_int {
+    status(HEAP.validate().is_ok())
+}
+
+/// Gives back the free blocks that the running CPU has cached, so that other CPUs can have them.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_flush() {
+    HEAP.flush();
+}
