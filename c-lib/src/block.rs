@@ -12,7 +12,7 @@ use core::ptr::NonNull;
 use crate::{HEAP, hooks};
 
 /// The alignment of `max_align_t`, and so the least that any block has.
-pub const MIN_ALIGN: usize = 16;
+pub(crate) const MIN_ALIGN: usize = 16;
 
 #[repr(C)]
 struct Header {

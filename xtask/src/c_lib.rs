@@ -29,6 +29,7 @@ pub fn build(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
     let mut cargo = toolchain.cargo(shell, Target::X86_64)?;
     shell.run(cargo.current_dir(repo("c-lib")).args(["build", "--release", "--locked"]))?;
     let archive = repo("target/kernel").join(Target::X86_64.triple).join("release/libkheap_c.a");
+    let header = generate::c_header(shell)?;
 
     fs::create_dir_all(folder())?;
     let work = tempfile::tempdir_in(folder())?;
@@ -36,7 +37,7 @@ pub fn build(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
     shell.run(
         tool("rust-lld")?
             .args(["-flavor", "gnu", "--relocatable", "--gc-sections", "-o", "kheap.o"])
-            .arg("--undefined-glob=kheap_*")
+            .args(functions(&header).map(|name| format!("--undefined={name}")))
             .arg(archive),
     )?;
     shell.run(
@@ -45,7 +46,7 @@ pub fn build(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
             .args(["--remove-section=.llvm*", "kheap.o"]),
     )?;
     shell.run(tool("llvm-ar")?.args(["crsD", "libkheap.a", "kheap.o"]))?;
-    fs::write(work.path().join("kheap.h"), generate::c_header(shell)?)?;
+    fs::write(work.path().join("kheap.h"), header)?;
 
     for name in ["libkheap.a", "kheap.h"] {
         let (new, file) = (work.path().join(name), folder().join(name));
@@ -55,4 +56,10 @@ pub fn build(shell: &Shell, toolchain: &Toolchain) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// The names of the functions that `header` declares.
+pub fn functions(header: &str) -> impl Iterator<Item = &str> {
+    let before_brackets = header.split([' ', '*']).filter_map(|word| Some(word.split_once('(')?.0));
+    before_brackets.filter(|name| name.starts_with("kheap_"))
 }

@@ -125,11 +125,11 @@ fn lay_out(root: &Path, host: &str, llvm: &str) -> Result<()> {
         let tool = tool?;
         symlink(tool.path(), tools.join(tool.file_name()))?;
     }
-    for tool in ["llvm-ar", "llvm-objcopy", "llvm-objdump"]
-        .into_iter()
-        .filter(|tool| !tools.join(tool).exists())
-    {
-        symlink(format!("/usr/bin/{tool}-{llvm}"), tools.join(tool))?;
+    for tool in ["llvm-ar", "llvm-objcopy", "llvm-objdump", "rust-lld"] {
+        if !tools.join(tool).exists() {
+            let name = tool.trim_start_matches("rust-");
+            symlink(format!("/usr/bin/{name}-{llvm}"), tools.join(tool))?;
+        }
     }
 
     for program in ["cargo", "cargo-clippy"] {

@@ -134,6 +134,8 @@ fn rustup(targets: &[Target], may_download: bool) -> Result<()> {
 fn download(flags: &[&str], what: &str) -> Result<()> {
     eprintln!("Installing with rustup: {what}");
     let mut rustup = command("rustup");
+    // Its stack says nothing about why a download failed.
+    rustup.env_remove("RUST_BACKTRACE");
     let limit = Some(Duration::from_secs(300));
     let (status, _) =
         with_progress("installing", || Shell::Terminal.capture(rustup.args(flags), limit))?;

@@ -1,5 +1,6 @@
 //! Links the C library into programs and a kernel with the system's `cc`, and runs them.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -62,16 +63,16 @@ fn inspect(run: &Run<'_>, shell: &Shell) -> Result<()> {
         shell.read(objdump.args(flags).arg("libkheap.a"))
     };
     let header = std::fs::read_to_string(c_lib::folder().join("kheap.h"))?;
-    let mut exported = 0;
+    let mut declared: BTreeSet<_> = c_lib::functions(&header).collect();
+    let count = declared.len();
     for line in objdump(&["--syms"])?.lines() {
         let words: Vec<_> = line.split_whitespace().collect();
         ensure!(!words.contains(&"*UND*"), "the library needs a symbol from outside: {line}");
         if let [_, "g" | "w", .., name] = words[..] {
-            ensure!(header.contains(&format!("{name}(")), "{name} is not in the header");
-            exported += 1;
+            ensure!(declared.remove(name), "{name} is not in the header");
         }
     }
-    ensure!(exported > 0, "the library exports nothing");
+    ensure!(declared.is_empty(), "the library lacks {declared:?}");
 
     let code = objdump(&["--disassemble", "--no-show-raw-insn"])?;
     for line in code.lines() {
@@ -83,6 +84,6 @@ fn inspect(run: &Run<'_>, shell: &Shell) -> Result<()> {
         let below_stack = operands.any(|word| word.starts_with('-') && word.ends_with("(%rsp)"));
         ensure!(!below_stack, "a use of the red zone: {line}");
     }
-    shell.say(format!("{exported} functions, no other symbol in or out, no SSE, no red zone"));
+    shell.say(format!("{count} functions, no other symbol in or out, no SSE, no red zone"));
     Ok(())
 }
