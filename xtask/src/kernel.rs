@@ -172,7 +172,15 @@ pub fn boot(kernel: PathBuf, machine: &Machine) -> Command {
 /// `cargo xtask cargo`: any Cargo command, with the toolchain and runner that kernels need.
 pub fn forward(setup: Setup, folder: &Path, args: &[OsString]) -> Result<ExitStatus> {
     ensure!(folder.is_dir(), "{} is not a folder", folder.display());
-    let toolchain = prepare(setup, &Machine::default())?;
+    let has = |words: &[&str]| args.iter().any(|arg| words.iter().any(|word| arg == word));
+    let toolchain = if has(&["run", "r", "test", "t"]) {
+        prepare(
+            setup,
+            &Machine { uefi: has(&["--uefi"]), gui: has(&["--gui"]), ..Machine::default() },
+        )?
+    } else {
+        setup.toolchain(&[], &[Target::X86_64])?
+    };
     let shell = Shell::Terminal;
     let mut cargo = cargo(&shell, &toolchain)?;
     shell.status(with_runner(&mut cargo).current_dir(folder).args(args))

@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::Result;
 use clap::{Args, Parser};
 
-use crate::setup::{Setup, Target, Tool};
+use crate::setup::{Setup, Tool};
 use crate::shell::{self, Shell, repo};
 
 /// The arguments of `cargo xtask bench`, which the program that they select parses and explains.
@@ -24,17 +24,19 @@ pub struct Bench {
 impl Bench {
     /// Returns whether the benchmark ran to its end.
     pub fn run(&self, setup: Setup) -> Result<bool> {
-        let has = |word: &str| self.args.iter().any(|arg| arg == word);
+        let flags = self.args.iter().filter_map(|arg| arg.to_str()?.split('=').next());
+        let has = |word: &str| flags.clone().any(|flag| flag == word);
         if has("--kernel") {
             return kernel::Flags::parse_from(&self.args).run(setup).map(|()| true);
         }
-        // The full run, and no other, also counts instructions and sizes bare-metal programs.
-        let full = !["--help", "-h", "--trace", "profile"].into_iter().any(has);
-        if full {
-            setup.tools(&[Tool::CCompiler, Tool::Valgrind])?;
+        // One of the peers is written in C. A run of chosen rows says so itself if it needs more.
+        setup.tools(&[Tool::CCompiler])?;
+        if !["--help", "-h", "--only", "--trace", "profile"].into_iter().any(has) {
+            setup.tools(&[Tool::Valgrind])?;
         }
-        let _ = Target::X86_64;
         let mut bench = host();
+        // The row of code sizes builds for bare metal, through `cargo xtask cargo`.
+        bench.env("KHEAP_XTASK", env::current_exe()?);
         // From the user's own folder, where their paths make sense.
         bench.current_dir(env::current_dir()?).args(&self.args);
         Ok(Shell::Terminal.status(&mut bench)?.success())
