@@ -1,8 +1,40 @@
-//! A heap for kernels.
+#![cfg_attr(feature = "spin", doc = include_str!("../README.md"))]
+#![cfg_attr(not(feature = "spin"), doc = "A heap for kernels.")]
+#![cfg_attr(feature = "nightly", feature(allocator_api))]
 #![no_std]
 
+mod arena;
+mod bins;
+mod buddy;
+mod cache;
+#[cfg(feature = "checked")]
+pub mod checked;
+mod error;
+mod front;
+mod heap;
+mod integrations;
+mod kernel;
 mod lock;
 mod platform;
+mod pool;
+mod region;
+mod slab;
+mod stats;
+mod util;
 
+pub use arena::Arena;
+pub use buddy::{Buddy, ORDERS, Zone};
+pub use cache::{Array, Cache, CacheError, CacheName, Host, Object, RawCache};
+pub use error::{AllocError, Corruption, FreeError, RegionError};
+pub use heap::{Heap, LockedHeap};
+#[cfg(feature = "critical-section")]
+pub use integrations::critical_section;
+#[cfg(all(feature = "x86_64", target_arch = "x86_64"))]
+pub use integrations::x86_64;
+pub use kernel::{Frames, Growth, KernelHeap, MemorySource};
 pub use lock::DefaultLock;
+/// The crate whose `RawMutex` a heap's lock implements.
+pub use lock_api;
 pub use platform::Platform;
+pub use stats::{CacheInfo, Inspect, Owner, PageRun, Refusal, Stats};
+pub use util::align::{PAGE_SIZE, align_down_size, align_up, align_up_size};

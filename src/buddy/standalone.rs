@@ -1,0 +1,154 @@
+//! The buddy system as a frame allocator of its own.
+
+use core::fmt;
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use super::{Blocks, ORDERS, Request, Space, Zone, begin_run, check_run, validate_interior};
+use crate::error::ensure;
+use crate::region::{Kind, Map, Page, Plan};
+use crate::util::align::{PAGE_SHIFT, PAGE_SIZE};
+use crate::{AllocError, Corruption, FreeError, RegionError};
+
+/// A buddy allocator of frames, usable without a heap.
+///
+/// It deals in frame numbers (addresses over [`PAGE_SIZE`]) and keeps its state in storage that the
+/// caller lends, so the frames need not be mapped. It has no lock.
+///
+/// ```
+/// use core::mem::MaybeUninit;
+/// use kheap::Buddy;
+///
+/// let mut storage = [MaybeUninit::uninit(); Buddy::storage_for(1024)];
+/// let mut buddy = Buddy::empty();
+/// buddy.add_region(256, 1024, &mut storage)?; // 1 MiB to 5 MiB
+///
+/// let huge = buddy.alloc(512, 512)?;
+/// assert_eq!(huge, 512); // at 2 MiB
+/// buddy.free(huge, 512)?;
+/// assert!(buddy.free(huge, 512).is_err());
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
+pub struct Buddy<'a> {
+    map: Map,
+    blocks: Blocks,
+    storage: PhantomData<&'a mut [MaybeUninit<u8>]>,
+}
+
+// SAFETY: its pointers lead only to storage that it has borrowed exclusively.
+unsafe impl Send for Buddy<'_> {}
+
+impl<'a> Buddy<'a> {
+    /// An allocator with no frames.
+    pub const fn empty() -> Self {
+        Self { map: Map::new(), blocks: Blocks::new(Kind::FREE), storage: PhantomData }
+    }
+
+    /// The bytes of storage that a region of `count` frames needs: 24 a frame, and under 200 more.
+    pub const fn storage_for(count: usize) -> usize {
+        Plan::storage_for(count)
+    }
+
+    /// Adds the `count` frames from number `first`, in time linear in `count`.
+    ///
+    /// No run spans two regions, so add frames that touch in one call.
+    ///
+    /// # Errors
+    ///
+    /// If the frames overlap earlier ones or their addresses do not fit in `usize`, if there are
+    /// none, or if `storage` is shorter than [`storage_for`](Self::storage_for) says.
+    pub fn add_region(
+        &mut self,
+        first: usize,
+        count: usize,
+        storage: &'a mut [MaybeUninit<u8>],
+    ) -> Result<(), RegionError> {
+        let len = storage.len();
+        let storage = NonNull::slice_from_raw_parts(NonNull::from(storage).cast(), len);
+        let plan = Plan::outside(first, count, storage)?;
+        // SAFETY: the metadata lies in `storage`, which is ours for `'a`.
+        unsafe { self.map.add(&plan) }?;
+        self.blocks.release(&self.map, Page::new(first), count);
+        Ok(())
+    }
+
+    /// Takes exactly `count` frames whose first number is a multiple of `align`, and returns it.
+    ///
+    /// It takes a step for each order. If no one block will do, it scans for blocks that touch.
+    ///
+    /// # Errors
+    ///
+    /// If there is no such run, `count` is 0, or `align` is not a power of two.
+    pub fn alloc(&mut self, count: usize, align: usize) -> Result<usize, AllocError> {
+        if count == 0 || !align.is_power_of_two() {
+            return Err(AllocError::Invalid);
+        } else if count > self.free_frames() {
+            return Err(AllocError::OutOfMemory);
+        }
+        // Only frame 0 is a multiple of any larger alignment.
+        let align = align.min((usize::MAX >> PAGE_SHIFT) + 1);
+        let request = Request { count, align, space: Space::Heap };
+        let first = self.blocks.take(&self.map, request);
+        let first = first.or_else(|| self.blocks.take_joining(&self.map, request));
+        let first = first.ok_or(AllocError::Fragmented)?;
+        begin_run(self.map.record(first), count);
+        Ok(first.number())
+    }
+
+    /// Gives back a run from [`alloc`](Self::alloc). It takes a step for each merge.
+    ///
+    /// # Errors
+    ///
+    /// If no live run of `count` frames starts at `first`.
+    pub fn free(&mut self, first: usize, count: usize) -> Result<(), FreeError> {
+        if first > usize::MAX >> PAGE_SHIFT {
+            let address = (first as u64).saturating_mul(PAGE_SIZE as u64);
+            return Err(FreeError::NotAllocated { address });
+        }
+        check_run(&self.map, Page::new(first), count)?.clear();
+        self.blocks.release(&self.map, Page::new(first), count);
+        Ok(())
+    }
+
+    /// The number of free frames. O(1).
+    pub fn free_frames(&self) -> usize {
+        self.blocks.pages()
+    }
+
+    /// The number of free blocks of each order. It takes a step for each block.
+    pub fn free_blocks(&self) -> [usize; ORDERS] {
+        self.blocks.census(&self.map, Zone::Virtual)
+    }
+
+    /// Checks every invariant, in time linear in the number of frames.
+    ///
+    /// # Errors
+    ///
+    /// The first one that does not hold.
+    pub fn validate(&self) -> Result<(), Corruption> {
+        self.map.validate()?;
+        self.blocks.validate(&self.map)?;
+        let (mut total, mut live) = (0, 0);
+        for (region, _) in self.map.regions() {
+            total += region.whole_pages().1;
+            for (page, record) in region.records().filter(|(_, r)| r.kind() == Kind::RUN) {
+                validate_interior(&self.map, page, record.pages())?;
+                live += record.pages();
+            }
+        }
+        ensure(total == live + self.free_frames(), "frames are lost", 0)
+    }
+}
+
+impl Default for Buddy<'_> {
+    fn default() -> Self {
+        Self::empty()
+    }
+}
+
+impl fmt::Debug for Buddy<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Buddy").field("free_frames", &self.free_frames()).finish_non_exhaustive()
+    }
+}

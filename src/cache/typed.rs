@@ -1,0 +1,231 @@
+//! The typed cache, which is a `static`.
+
+use core::alloc::Layout;
+use core::fmt;
+use core::marker::PhantomData;
+use core::ptr::NonNull;
+
+use super::calls::Calls;
+use super::{Array, CacheError, Descriptor, Host, Object};
+use crate::pool::Pool;
+use crate::util::poison;
+
+/// A named cache of `T`s, on slabs of exactly their size and alignment.
+///
+/// Each CPU keeps up to 256 KiB of freed objects, and all together a 64th of the heap, so the common
+/// call is one push or pop. An object takes at least the size of a pointer. On a checked heap, each
+/// is a checked block instead.
+///
+/// ```
+/// # #[cfg(feature = "spin")] {
+/// use kheap::{Cache, LockedHeap};
+///
+/// struct Task {
+///     id: u32,
+/// }
+///
+/// static HEAP: LockedHeap = LockedHeap::empty();
+/// static TASKS: Cache<Task, LockedHeap> = Cache::new("task", &HEAP);
+/// # static mut MEMORY: [u8; 1 << 20] = [0; 1 << 20];
+/// # unsafe { HEAP.lock().init((&raw mut MEMORY).cast(), 1 << 20) };
+///
+/// let task = TASKS.alloc(Task { id: 1 })?;
+/// assert_eq!((task.id, TASKS.live()), (1, 1));
+/// drop(task);
+/// assert_eq!(TASKS.live(), 0);
+/// # }
+/// # Ok::<(), kheap::CacheError>(())
+/// ```
+pub struct Cache<T, H: Host + 'static> {
+    locals: H::Locals,
+    host: &'static H,
+    name: &'static str,
+    descriptor: Descriptor,
+    objects: PhantomData<fn(T) -> T>,
+}
+
+// SAFETY: the locals and the descriptor are `Sync`, and the cache holds no `T`.
+unsafe impl<T, H: Host + Sync> Sync for Cache<T, H> {}
+
+impl<T, H: Host> Cache<T, H> {
+    /// A cache on `host`. It is registered there when it is first used.
+    pub const fn new(name: &'static str, host: &'static H) -> Self {
+        let descriptor = Descriptor::new(name, Layout::new::<T>());
+        Self { locals: H::LOCALS, host, name, descriptor, objects: PhantomData }
+    }
+
+    /// Registers the cache now, so that statistics list it and a bad name is found early.
+    ///
+    /// # Errors
+    ///
+    /// If the name is bad or taken, `T` has no size, or the heap has no memory yet. Every call that
+    /// allocates gives the same error then.
+    pub fn register(&'static self) -> Result<(), CacheError> {
+        self.calls().map(drop)
+    }
+
+    /// Moves `value` into an object. O(1).
+    ///
+    /// # Errors
+    ///
+    /// If the heap has no room for a slab, or as [`register`](Self::register). `value` is dropped.
+    #[inline]
+    pub fn alloc(&'static self, value: T) -> Result<Object<T, H>, CacheError> {
+        let object = self.take()?;
+        // SAFETY: the object is new, and fits a `T`.
+        Ok(unsafe { self.fill(object, value) })
+    }
+
+    /// An object whose bytes are all zero. Unlike [`alloc`](Self::alloc), it never has a `T` on the
+    /// stack.
+    ///
+    /// # Errors
+    ///
+    /// As for [`alloc`](Self::alloc).
+    ///
+    /// # Safety
+    ///
+    /// All zeros is a valid `T`.
+    pub unsafe fn alloc_zeroed(&'static self) -> Result<Object<T, H>, CacheError> {
+        let object = self.take()?.cast::<T>();
+        // SAFETY: the object is new and fits a `T`, which zeros are by this function's contract.
+        unsafe {
+            object.write_bytes(0, 1);
+            Ok(Object::from_raw(self, object))
+        }
+    }
+
+    /// As [`alloc`](Self::alloc), for an interrupt handler: it neither wins memory back nor calls a
+    /// hook, and takes from the reserve when no object is at hand.
+    ///
+    /// # Errors
+    ///
+    /// Only if the reserve is used up too, or as [`register`](Self::register).
+    pub fn alloc_reserved(&'static self, value: T) -> Result<Object<T, H>, CacheError> {
+        let object = self.pop().map_or_else(|| self.calls()?.alloc_reserved(), Ok)?;
+        // SAFETY: the object is new, and fits a `T`.
+        Ok(unsafe { self.fill(object, value) })
+    }
+
+    /// `len` objects in a row, made by `f` from their index. They count as the cache's, but are one
+    /// ordinary block of the heap.
+    ///
+    /// # Errors
+    ///
+    /// If the heap has no such block, or as [`register`](Self::register).
+    pub fn alloc_array(
+        &'static self,
+        len: usize,
+        f: impl FnMut(usize) -> T,
+    ) -> Result<Array<T, H>, CacheError> {
+        Array::new(self, len, f)
+    }
+
+    /// Sets `count` objects aside for [`alloc_reserved`](Self::alloc_reserved). Freed objects refill
+    /// the reserve first, and so does another call of this.
+    ///
+    /// # Errors
+    ///
+    /// If there is no room for them. The reserve then keeps its earlier size.
+    pub fn set_reserve(&'static self, count: usize) -> Result<(), CacheError> {
+        self.calls()?.set_reserve(count)
+    }
+
+    /// Takes back the freed objects that CPUs keep, so that every empty slab returns to the buddy
+    /// system. It reaches other CPUs through [`on_other_cpus`](crate::Platform::on_other_cpus).
+    pub fn shrink(&'static self) {
+        self.registered().shrink();
+    }
+
+    /// How many objects are live. It takes the lock, and a step for each CPU.
+    pub fn live(&'static self) -> usize {
+        self.registered().held(|held, _| held.cache.state.live()).unwrap_or(0)
+    }
+
+    #[inline(always)]
+    fn take(&'static self) -> Result<NonNull<u8>, CacheError> {
+        self.pop().map_or_else(|| self.take_uncached(), Ok)
+    }
+
+    #[inline(always)]
+    fn pop(&self) -> Option<NonNull<u8>> {
+        let object = self.host.with_cpu(self.descriptor.owner.get(), |cpu| {
+            // SAFETY: the host has given this index.
+            unsafe { self.locals.as_ref().get(cpu)?.enter() }.pop()
+        })?;
+        poison::allow(object, size_of::<T>());
+        Some(object)
+    }
+
+    #[inline(never)]
+    fn take_uncached(&'static self) -> Result<NonNull<u8>, CacheError> {
+        self.calls()?.alloc()
+    }
+
+    /// # Safety
+    ///
+    /// The object is new and this cache's.
+    #[inline(always)]
+    unsafe fn fill(&'static self, object: NonNull<u8>, value: T) -> Object<T, H> {
+        // SAFETY: by this function's contract.
+        unsafe {
+            object.cast().write(value);
+            Object::from_raw(self, object.cast())
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The object is this cache's and no longer used. The pointer is the one that it gave.
+    #[inline(always)]
+    pub(super) unsafe fn give(&'static self, object: NonNull<u8>) {
+        let push = |cpu: usize| {
+            poison::forbid(object, self.descriptor.shape.stride);
+            // SAFETY: the host has given this index, and by this function's contract.
+            unsafe { self.locals.as_ref().get(cpu)?.enter().push(object) }
+        };
+        let is_short = self.descriptor.short.get() != 0;
+        if is_short || self.host.with_cpu(self.descriptor.owner.get(), push).is_none() {
+            // SAFETY: by this function's contract.
+            unsafe { self.give_uncached(object) };
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`give`](Self::give).
+    #[inline(never)]
+    unsafe fn give_uncached(&'static self, object: NonNull<u8>) {
+        // SAFETY: by this function's contract.
+        unsafe { self.registered().free(object) }
+    }
+
+    /// The shared calls, after registering the cache if it is not yet.
+    pub(super) fn calls(&'static self) -> Result<Calls<'static, H>, CacheError> {
+        let (cache, locals) = (&self.descriptor, self.locals.as_ref());
+        if cache.owner.get() == 0 {
+            let register = |pool: &mut Pool| match cache.owner.get() {
+                // SAFETY: both are `'static`, and only the holder of the host's lock gets here.
+                0 => unsafe { pool.register(cache.into(), Some(locals), H::WRAPS) },
+                _ => Ok(()),
+            };
+            // A heap that grows on demand has no region until it is asked for something.
+            if self.host.with_pool(|pool, _| pool.map.is_empty()) {
+                let has_region = |pool: &mut Pool| (!pool.map.is_empty()).then_some(());
+                self.host.persist(Layout::new::<usize>(), has_region)?;
+            }
+            self.host.with_pool(|pool, _| register(pool))?;
+        }
+        Ok(self.registered())
+    }
+
+    pub(super) fn registered(&'static self) -> Calls<'static, H> {
+        Calls { host: self.host, cache: &self.descriptor, label: self.name }
+    }
+}
+
+impl<T, H: Host> fmt::Debug for Cache<T, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("name", &self.name).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,197 @@
+//! The wrapper: its settings, its lock, and the delivery of reports.
+//!
+//! Only the ledger is touched under the lock. The inner heap and the hooks are called outside it,
+//! with interrupts as the caller had them, so each of them may call this heap again.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::cell::UnsafeCell;
+use core::marker::PhantomData;
+use core::{fmt, mem};
+
+use lock_api::RawMutex;
+
+use super::ledger::{Fault, Ledger, Limit, State};
+use super::table::Id;
+use super::{Bug, CallSite, Hooks};
+use crate::{DefaultLock, Platform};
+
+/// The quarantine's default size, which fits a processor's second-level cache.
+const QUARANTINE_BYTES: usize = 64 << 10;
+/// The latest frees stay whatever their size, so that one large block cannot push out all others.
+const QUARANTINE_BLOCKS: usize = 8;
+/// The records that [`Checked::check`] visits under one hold of the lock.
+const CHECK_STRIDE: usize = 64;
+
+/// A heap `A` with red zones, poison and a quarantine. See the [module](super) for an example.
+///
+/// It may be called from any CPU, and from interrupt handlers if `A` may.
+///
+/// # Cost
+///
+/// A call takes one lock, with interrupts off, and time in proportion to the block's size. A block
+/// takes 32 to 47 bytes more, or its alignment more if that is above 16. Its record takes 60 bytes
+/// (48 on 32 bits) of a table that comes from `A`, doubles when it is full, and never shrinks.
+pub struct Checked<A: GlobalAlloc, H, R = DefaultLock> {
+    inner: A,
+    pub(super) limit: Limit,
+    lock: R,
+    ledger: UnsafeCell<Ledger>,
+    hooks: PhantomData<fn() -> H>,
+}
+
+// SAFETY: the ledger is `Send`, and a shared heap reaches it only under the lock.
+unsafe impl<A: GlobalAlloc + Sync, H, R: Sync> Sync for Checked<A, H, R> {}
+
+impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
+    /// Wraps `inner`, which need not have any memory yet.
+    pub const fn new(inner: A) -> Self {
+        Self {
+            inner,
+            limit: Limit { bytes: QUARANTINE_BYTES, blocks: QUARANTINE_BLOCKS },
+            lock: R::INIT,
+            ledger: UnsafeCell::new(Ledger::new()),
+            hooks: PhantomData,
+        }
+    }
+
+    /// Sets how many bytes of freed blocks are held back, red zones included. The default is 64 KiB.
+    ///
+    /// A larger quarantine sees later writes after a free, and is slower. The last eight blocks
+    /// freed stay in it whatever their size. It is emptied before any request is refused.
+    #[must_use]
+    pub const fn with_quarantine(mut self, bytes: usize) -> Self {
+        self.limit.bytes = bytes;
+        self
+    }
+
+    /// The heap inside, for set-up, pages and statistics.
+    ///
+    /// What is allocated from it directly is not checked, and must be freed to it directly.
+    pub const fn inner(&self) -> &A {
+        &self.inner
+    }
+
+    /// Checks the red zones of every live block and the poison of every quarantined one. Reports
+    /// each bug through [`Hooks::report`], and returns how many there were.
+    ///
+    /// It takes time in proportion to the number of blocks, and lets go of the lock now and then.
+    pub fn check(&self) -> usize {
+        let site = H::call_site();
+        let (mut next, mut bugs) = (0, 0);
+        let end = self.locked(|ledger| ledger.records.entries().len());
+        while next < end {
+            // After a fault, the same record is visited again: its other red zone may be damaged too.
+            let stride = self.reporting(None, &site, |ledger| {
+                for _ in 0..CHECK_STRIDE {
+                    ledger.inspect(next as Id)?;
+                    next += 1;
+                }
+                Ok(())
+            });
+            bugs += usize::from(stride.is_err());
+        }
+        bugs
+    }
+
+    /// Checks every block in the quarantine and gives it back to the inner heap.
+    ///
+    /// Call it before reading the inner heap's statistics, or if that heap refuses pages.
+    pub fn flush_quarantine(&self) {
+        self.drain(Limit::EMPTY, &H::call_site());
+    }
+
+    /// Makes the `n`th allocation from now fail, once: 1 is the next one, and 0 is none. O(1).
+    ///
+    /// Returns what was left of the earlier count, so 0 if that failure has happened. Calls on all
+    /// CPUs count, and so does a `realloc` that grows. A shrink neither counts nor fails.
+    ///
+    /// ```
+    /// # use kheap::checked::{Checked, Hooks};
+    /// # use std::alloc::System;
+    /// # struct Host;
+    /// # // SAFETY: no CPU has a number, and nothing interrupts a thread.
+    /// # unsafe impl kheap::Platform for Host {
+    /// #     fn cpu_id() -> usize { usize::MAX }
+    /// #     fn without_interrupts<R>(f: impl FnOnce() -> R) -> R { f() }
+    /// # }
+    /// # impl Hooks for Host { type Platform = Host; }
+    /// # #[global_allocator]
+    /// # static HEAP: Checked<System, Host> = Checked::new(System);
+    /// # fn start_driver() -> Result<Vec<u8>, std::collections::TryReserveError> {
+    /// #     let mut buffer = Vec::new();
+    /// #     buffer.try_reserve(100)?;
+    /// #     Ok(std::hint::black_box(buffer))
+    /// # }
+    /// # fn main() {
+    /// // Fail each allocation of `start_driver` in turn.
+    /// for n in 1.. {
+    ///     let mark = HEAP.mark();
+    ///     HEAP.fail_nth(n);
+    ///     let result = start_driver();
+    ///     if HEAP.fail_nth(0) != 0 {
+    ///         break;
+    ///     }
+    ///     assert!(result.is_err() && HEAP.leaks_since(mark).is_empty());
+    /// }
+    /// # }
+    /// ```
+    pub fn fail_nth(&self, n: usize) -> usize {
+        self.locked(|ledger| mem::replace(&mut ledger.countdown, n))
+    }
+
+    /// Runs `f` on the ledger. It must call neither the inner heap nor a hook.
+    #[inline(always)]
+    pub(super) fn locked<T>(&self, f: impl FnOnce(&mut Ledger) -> T) -> T {
+        H::Platform::without_interrupts(|| {
+            self.lock.lock();
+            // SAFETY: the lock is held, so this is the only reference.
+            let result = f(unsafe { &mut *self.ledger.get() });
+            // SAFETY: it was locked just above.
+            unsafe { self.lock.unlock() };
+            result
+        })
+    }
+
+    /// Runs `f` on the ledger, and reports its fault once the lock is free again.
+    #[inline(always)]
+    pub(super) fn reporting<T>(
+        &self,
+        given: Option<Layout>,
+        site: &CallSite,
+        f: impl FnOnce(&mut Ledger) -> Result<T, Fault>,
+    ) -> Result<T, Bug> {
+        let mut report = None;
+        let result = self.locked(|ledger| {
+            f(ledger).map_err(|fault| report.insert(ledger.report(fault, given, site)).bug)
+        });
+        if let Some(report) = &report {
+            H::report(report);
+        }
+        result
+    }
+}
+
+/// Gives the quarantine, unchecked, and the tables back to the inner heap. Live blocks stay as they are.
+impl<A: GlobalAlloc, H, R> Drop for Checked<A, H, R> {
+    fn drop(&mut self) {
+        let ledger = self.ledger.get_mut();
+        for record in
+            ledger.records.entries().iter().filter(|record| record.state == State::Quarantined)
+        {
+            let (base, layout) = record.block.outer();
+            // SAFETY: a quarantined block came from the inner heap, and is nobody's.
+            unsafe { self.inner.dealloc(base.as_ptr(), layout) };
+        }
+        // SAFETY: all storage comes from the inner heap.
+        unsafe {
+            ledger.records.take().give_back(&self.inner);
+            ledger.origins.take().give_back(&self.inner);
+        }
+    }
+}
+
+impl<A: GlobalAlloc, H, R> fmt::Debug for Checked<A, H, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Checked").field("quarantine", &self.limit.bytes).finish_non_exhaustive()
+    }
+}

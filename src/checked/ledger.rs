@@ -1,0 +1,396 @@
+//! The record of every block, and the quarantine. The ledger takes no lock and calls no heap.
+//!
+//! A live block's record is in the hash index, under its address. Any other is in one queue, in the
+//! order of the frees:
+//!
+//! ```text
+//! spare                       oldest                     newest
+//!   | released, and remembered  | quarantined              |
+//!   | until the record is reused| poisoned, and still held |
+//! ```
+//!
+//! The ledger holds the block of every record that is not released, and reaches it only while it is
+//! itself borrowed mutably.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::mem::{self, MaybeUninit};
+use core::ptr::NonNull;
+
+use super::guarded::Guarded;
+use super::table::{Entry, Id, NONE, Table};
+use super::{Block, Bug, CallSite, Report};
+
+/// Released records that are not reused while the table has room, to name a late double free.
+const REMEMBERED: usize = 64;
+/// The most blocks that leave the quarantine under one hold of the lock.
+const BATCH: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    Live,
+    /// Live, and not reached by the latest scan.
+    Lost,
+    Quarantined,
+    Released,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Record {
+    pub block: Guarded,
+    pub state: State,
+    /// How many blocks were allocated before this one.
+    pub serial: u64,
+    /// The [`Origin`]s of the two calls.
+    pub allocated: Id,
+    freed: Id,
+}
+
+impl Record {
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        matches!(self.state, State::Live | State::Lost)
+    }
+
+    #[inline]
+    pub fn address(&self) -> usize {
+        self.block.data().addr()
+    }
+}
+
+impl Entry for Record {
+    #[inline]
+    fn key(&self) -> Option<usize> {
+        self.is_live().then(|| self.address())
+    }
+}
+
+/// Where calls come from. Each is stored once, however many blocks share it.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    pub site: CallSite,
+    pub cache: Option<&'static str>,
+}
+
+impl Origin {
+    /// What the number [`NONE`] stands for.
+    pub const UNKNOWN: Self = Self { site: CallSite::UNKNOWN, cache: None };
+}
+
+impl Entry for Origin {
+    #[inline]
+    fn key(&self) -> Option<usize> {
+        Some(self.site.digest() ^ self.cache.map_or(0, str::len))
+    }
+}
+
+/// A bug, in short. The record stays as it is only while the ledger is borrowed.
+#[derive(Clone, Copy)]
+pub(super) struct Fault {
+    pub bug: Bug,
+    address: usize,
+    record: Id,
+}
+
+/// Why a block was not recorded.
+pub(super) enum Refusal {
+    RecordsFull,
+    OriginsFull,
+    Injected,
+}
+
+/// How much the quarantine may hold: it is too full when it is over both figures.
+#[derive(Clone, Copy)]
+pub(super) struct Limit {
+    pub bytes: usize,
+    pub blocks: usize,
+}
+
+impl Limit {
+    pub const EMPTY: Self = Self { bytes: 0, blocks: 0 };
+}
+
+/// Blocks that have left the quarantine, on their way to the inner heap.
+pub(super) struct Batch {
+    blocks: [MaybeUninit<(NonNull<u8>, Layout)>; BATCH],
+    len: usize,
+}
+
+impl Batch {
+    #[inline]
+    pub fn new() -> Self {
+        Self { blocks: [const { MaybeUninit::uninit() }; BATCH], len: 0 }
+    }
+
+    /// Frees the blocks, and returns whether there were any.
+    ///
+    /// # Safety
+    /// They came from `heap`.
+    #[inline]
+    pub unsafe fn give_back(&mut self, heap: &impl GlobalAlloc) -> bool {
+        let len = mem::take(&mut self.len);
+        for slot in &self.blocks[..len] {
+            // SAFETY: `Ledger::evict` wrote each of these slots, with a block that it no longer holds.
+            unsafe {
+                let (base, layout) = slot.assume_init();
+                heap.dealloc(base.as_ptr(), layout);
+            }
+        }
+        len != 0
+    }
+}
+
+/// See the module.
+pub(super) struct Ledger {
+    pub records: Table<Record>,
+    pub origins: Table<Origin>,
+    /// The serial number of the next block.
+    pub serial: u64,
+    /// Which allocation from now is to fail, or 0.
+    pub countdown: usize,
+    /// The three places in the queue. Each is `NONE` when there is no such record.
+    spare: Id,
+    oldest: Id,
+    newest: Id,
+    released: usize,
+    quarantined: Limit,
+    origins_when_asked: usize,
+}
+
+impl Ledger {
+    pub const fn new() -> Self {
+        Self {
+            records: Table::new(),
+            origins: Table::new(),
+            serial: 0,
+            countdown: 0,
+            spare: NONE,
+            oldest: NONE,
+            newest: NONE,
+            released: 0,
+            quarantined: Limit::EMPTY,
+            origins_when_asked: 0,
+        }
+    }
+
+    /// The number of an origin, or `None` if it is new and its table is full.
+    #[inline]
+    pub fn intern(&mut self, site: &CallSite, cache: Option<&'static str>) -> Option<Id> {
+        if site.is_unknown() && cache.is_none() {
+            return Some(NONE);
+        }
+        let origin = Origin { site: *site, cache };
+        let key = origin.key()?;
+        let same = |other: &Origin| other.site.matches(site) && other.cache == cache;
+        if let Some((id, _)) = self.origins.parts().find(key, same) {
+            return Some(id);
+        }
+        let id = self.origins.push(origin)?;
+        self.origins.parts().chain(id, key);
+        Some(id)
+    }
+
+    /// Whether the table of origins should grow. A free cannot make room for its own call site, so
+    /// allocations keep the table half empty. This asks again only after another origin is added.
+    #[inline]
+    pub fn wants_more_origins(&mut self) -> bool {
+        let len = self.origins.entries().len();
+        len > self.origins.capacity() / 2 && mem::replace(&mut self.origins_when_asked, len) != len
+    }
+
+    pub fn origin(&self, id: Id) -> &Origin {
+        self.origins.entries().get(id as usize).unwrap_or(&Origin::UNKNOWN)
+    }
+
+    /// Records a new block. Only one that is `fallible` counts towards an injected failure.
+    ///
+    /// # Safety
+    /// The block is held and live. On success the ledger takes it over.
+    #[inline]
+    pub unsafe fn insert(
+        &mut self,
+        block: Guarded,
+        origin: Id,
+        fallible: bool,
+    ) -> Result<(), Refusal> {
+        if self.records.is_full() && self.released == 0 {
+            return Err(Refusal::RecordsFull);
+        }
+        if self.countdown != 0 && fallible {
+            self.countdown -= 1;
+            if self.countdown == 0 {
+                return Err(Refusal::Injected);
+            }
+        }
+        let record = Record {
+            block,
+            state: State::Live,
+            serial: self.serial,
+            allocated: origin,
+            freed: NONE,
+        };
+        self.serial += 1;
+        let fresh = if self.released > REMEMBERED { None } else { self.records.push(record) };
+        let mut records = self.records.parts();
+        let id = fresh.unwrap_or_else(|| {
+            let id = self.spare;
+            self.spare = records.links[id as usize];
+            self.released -= 1;
+            if self.spare == NONE {
+                self.newest = NONE;
+            }
+            records.entries[id as usize] = record;
+            id
+        });
+        records.chain(id, record.address());
+        Ok(())
+    }
+
+    /// Finds the live block at `address`, and checks its red zones and, unless `trusted`, `layout`.
+    #[inline]
+    fn admit(&mut self, address: usize, layout: Layout, trusted: bool) -> Result<(Id, Id), Fault> {
+        let records = self.records.parts();
+        let Some(place @ (record, _)) = records.find(address, |record| record.address() == address)
+        else {
+            return Err(self.classify(address, layout));
+        };
+        let block = &records.entries[record as usize].block;
+        if block.layout() != layout && !trusted {
+            return Err(Fault { bug: Bug::WrongLayout, address, record });
+        }
+        // SAFETY: only live records are in the index.
+        match unsafe { block.mend_zones() } {
+            Some((bug, address)) => Err(Fault { bug, address, record }),
+            None => Ok(place),
+        }
+    }
+
+    /// The live block at `address`, once it has passed the checks. `trusted` skips that of `layout`.
+    pub fn live_block(
+        &mut self,
+        address: usize,
+        layout: Layout,
+        trusted: bool,
+    ) -> Result<&mut Guarded, Fault> {
+        let (id, _) = self.admit(address, layout, trusted)?;
+        Ok(&mut self.records.parts().entries[id as usize].block)
+    }
+
+    /// Moves a block to the quarantine, unless there is a fault to report first.
+    ///
+    /// # Safety
+    /// If a live block starts at `address`, its owner has given it up.
+    #[inline]
+    pub unsafe fn free(
+        &mut self,
+        address: usize,
+        layout: Layout,
+        trusted: bool,
+        origin: Id,
+    ) -> Result<(), Fault> {
+        let place @ (id, _) = self.admit(address, layout, trusted)?;
+        let mut records = self.records.parts();
+        records.unchain(address, place);
+        records.links[id as usize] = NONE;
+        match records.links.get_mut(self.newest as usize) {
+            Some(link) => *link = id,
+            None => self.spare = id,
+        }
+        self.newest = id;
+        if self.oldest == NONE {
+            self.oldest = id;
+        }
+        let record = &mut records.entries[id as usize];
+        (record.state, record.freed) = (State::Quarantined, origin);
+        self.quarantined.blocks += 1;
+        self.quarantined.bytes += record.block.span().len();
+        // SAFETY: the block was live, so it is held, and its owner has given it up.
+        unsafe { record.block.poison() };
+        Ok(())
+    }
+
+    /// Moves the oldest blocks to `batch`, and returns whether the quarantine is then within
+    /// `limit`. It stops early if the batch is full, or at a block whose poison is damaged.
+    #[inline]
+    pub fn evict(&mut self, limit: Limit, batch: &mut Batch) -> bool {
+        let records = self.records.parts();
+        while self.quarantined.bytes > limit.bytes && self.quarantined.blocks > limit.blocks {
+            let record = &mut records.entries[self.oldest as usize];
+            // SAFETY: a quarantined block is held and poisoned.
+            if batch.len >= BATCH || !unsafe { record.block.is_poison_intact() } {
+                return false;
+            }
+            batch.blocks[batch.len].write(record.block.outer());
+            batch.len += 1;
+            record.state = State::Released;
+            self.oldest = records.links[self.oldest as usize];
+            self.released += 1;
+            self.quarantined.blocks -= 1;
+            self.quarantined.bytes -= record.block.span().len();
+        }
+        true
+    }
+
+    /// Checks and mends the next block to leave the quarantine.
+    pub fn inspect_oldest(&mut self) -> Result<(), Fault> {
+        self.inspect(self.oldest)
+    }
+
+    /// Checks a record's block, if it has one, and mends the fault that it returns.
+    pub fn inspect(&mut self, id: Id) -> Result<(), Fault> {
+        let Some(Record { block, state, .. }) = self.records.entries().get(id as usize) else {
+            return Ok(());
+        };
+        let damage = match state {
+            // SAFETY: the block is held and live.
+            State::Live | State::Lost => unsafe { block.mend_zones() },
+            // SAFETY: the block is held and poisoned.
+            State::Quarantined => {
+                unsafe { block.mend_poison() }.map(|at| (Bug::WriteAfterFree, at))
+            }
+            State::Released => None,
+        };
+        damage.map_or(Ok(()), |(bug, address)| Err(Fault { bug, address, record: id }))
+    }
+
+    /// Says what was freed, given that no live block starts at `address`. O(n).
+    #[cold]
+    fn classify(&self, address: usize, layout: Layout) -> Fault {
+        let records = || (0..).zip(self.records.entries());
+        let held = records()
+            .find(|(_, it)| it.state != State::Released && it.block.span().contains(&address));
+        let earlier =
+            records().filter(|(_, it)| it.address() == address).max_by_key(|(_, it)| it.serial);
+        let (bug, record) = match (held, earlier) {
+            (Some((id, it)), _) if it.address() == address => (Bug::DoubleFree, id),
+            // The memory may have been handed out again, as part of another block.
+            (_, Some((id, it))) if held.is_none() || it.block.layout() == layout => {
+                (Bug::DoubleFree, id)
+            }
+            (Some((id, _)), _) => (Bug::InteriorPointer, id),
+            (None, _) => (Bug::UnknownPointer, NONE),
+        };
+        Fault { bug, address, record }
+    }
+
+    /// A record in its public form.
+    pub fn describe(&self, record: &Record) -> Block {
+        let Origin { site, cache } = *self.origin(record.allocated);
+        let freed = (!record.is_live()).then(|| self.origin(record.freed).site);
+        Block {
+            address: record.address(),
+            layout: record.block.layout(),
+            cache,
+            allocated: site,
+            freed,
+        }
+    }
+
+    /// A fault in its public form. `given` is the layout that the call passed, if it is a free.
+    #[cold]
+    pub fn report(&self, fault: Fault, given: Option<Layout>, found: &CallSite) -> Report {
+        let Fault { bug, address, record } = fault;
+        let block = self.records.entries().get(record as usize).map(|record| self.describe(record));
+        let bad_write = matches!(bug, Bug::Overflow | Bug::Underflow | Bug::WriteAfterFree);
+        Report { bug, address, given: given.filter(|_| !bad_write), block, found: *found }
+    }
+}

@@ -1,0 +1,208 @@
+//! An array with a hash index, in one block of the inner heap.
+//!
+//! ```text
+//! | moat | entries | a link for each entry | two buckets for each entry | moat |
+//! ```
+//!
+//! An entry keeps its number for good. A bucket holds the first entry of a chain, and an entry's
+//! link the next. The link of an entry that is in no chain is the owner's to use. The table never
+//! allocates: its owner brings a larger [`Storage`], so that no lock is held over the inner heap.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr::NonNull;
+use core::{mem, slice};
+
+/// The number of an entry.
+pub(super) type Id = u32;
+/// No entry. It is beyond the end of every table.
+pub(super) const NONE: Id = Id::MAX;
+
+/// Unused bytes at both ends, which an overflow of a neighbouring block has to cross first.
+const MOAT: usize = 256;
+/// At two buckets an entry, most chains hold one entry at most.
+const BUCKETS_PER_ENTRY: usize = 2;
+/// Buckets are numbered in 32 bits.
+const MAX_CAPACITY: usize = 1 << 30;
+
+/// Something that a [`Table`] holds.
+pub(super) trait Entry: Copy {
+    /// What it is found by, or `None` while it is in no chain.
+    fn key(&self) -> Option<usize>;
+}
+
+/// The memory of a [`Table`].
+pub(super) struct Storage<T> {
+    entries: NonNull<T>,
+    links: NonNull<Id>,
+    capacity: usize,
+}
+
+// SAFETY: it owns its memory, as a `Vec` does.
+unsafe impl<T: Send> Send for Storage<T> {}
+
+impl<T> Storage<T> {
+    const EMPTY: Self =
+        Self { entries: NonNull::dangling(), links: NonNull::dangling(), capacity: 0 };
+
+    fn layout(capacity: usize) -> Option<Layout> {
+        const { assert!(align_of::<T>() >= align_of::<Id>() && align_of::<T>() <= MOAT) };
+        let each = size_of::<T>() + (1 + BUCKETS_PER_ENTRY) * size_of::<Id>();
+        let size = capacity.checked_mul(each)?.checked_add(2 * MOAT)?;
+        let layout = Layout::from_size_align(size, align_of::<T>()).ok();
+        layout.filter(|_| (1..=MAX_CAPACITY).contains(&capacity))
+    }
+
+    /// Makes room for `capacity` entries.
+    ///
+    /// # Safety
+    /// `allocate` returns a new block of the layout that it is given, which is never empty.
+    pub unsafe fn new(
+        capacity: usize,
+        allocate: impl FnOnce(Layout) -> Option<NonNull<u8>>,
+    ) -> Option<Self> {
+        let base = allocate(Self::layout(capacity)?)?;
+        // SAFETY: the layout has room for each part, and `T` is aligned at least as `Id` is.
+        unsafe {
+            let entries = base.add(MOAT).cast::<T>();
+            let links = entries.add(capacity).cast::<Id>();
+            links.write_bytes(NONE as u8, (1 + BUCKETS_PER_ENTRY) * capacity);
+            Some(Self { entries, links, capacity })
+        }
+    }
+
+    /// Frees the memory, if there is any.
+    ///
+    /// # Safety
+    /// It came from `heap`.
+    pub unsafe fn give_back(self, heap: &impl GlobalAlloc) {
+        if let Some(layout) = Self::layout(self.capacity) {
+            // SAFETY: only `EMPTY` has no layout, and any other's entries start a moat into its block.
+            unsafe { heap.dealloc(self.entries.cast::<u8>().sub(MOAT).as_ptr(), layout) };
+        }
+    }
+}
+
+/// See the module. The first `len` entries, and all links and buckets, are initialised.
+pub(super) struct Table<T> {
+    storage: Storage<T>,
+    len: usize,
+}
+
+/// A table's three arrays, borrowed apart.
+pub(super) struct Parts<'a, T> {
+    pub entries: &'a mut [T],
+    pub links: &'a mut [Id],
+    pub buckets: &'a mut [Id],
+}
+
+impl<T: Entry> Table<T> {
+    pub const fn new() -> Self {
+        Self { storage: Storage::EMPTY, len: 0 }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.storage.capacity
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.len == self.storage.capacity
+    }
+
+    #[inline]
+    pub fn entries(&self) -> &[T] {
+        // SAFETY: the first `len` entries are initialised.
+        unsafe { slice::from_raw_parts(self.storage.entries.as_ptr(), self.len) }
+    }
+
+    #[inline]
+    pub fn parts(&mut self) -> Parts<'_, T> {
+        let Storage { entries, links, capacity } = self.storage;
+        // SAFETY: the three ranges are initialised, apart, and inside the storage.
+        unsafe {
+            Parts {
+                entries: slice::from_raw_parts_mut(entries.as_ptr(), self.len),
+                links: slice::from_raw_parts_mut(links.as_ptr(), self.len),
+                buckets: slice::from_raw_parts_mut(
+                    links.add(capacity).as_ptr(),
+                    BUCKETS_PER_ENTRY * capacity,
+                ),
+            }
+        }
+    }
+
+    /// Adds an entry that is in no chain yet, if there is room.
+    #[inline]
+    pub fn push(&mut self, entry: T) -> Option<Id> {
+        if self.is_full() {
+            return None;
+        }
+        // SAFETY: `len` is below the capacity.
+        unsafe { self.storage.entries.add(self.len).write(entry) };
+        self.len += 1;
+        Some((self.len - 1) as Id)
+    }
+
+    /// Moves into `storage` if that is larger, and returns whichever is left over. O(n).
+    pub fn grow(&mut self, storage: Storage<T>) -> Storage<T> {
+        if storage.capacity <= self.storage.capacity {
+            return storage;
+        }
+        // SAFETY: these are two different blocks, each with room for `len` entries and links.
+        unsafe {
+            storage.entries.copy_from_nonoverlapping(self.storage.entries, self.len);
+            storage.links.copy_from_nonoverlapping(self.storage.links, self.len);
+        }
+        let old = mem::replace(&mut self.storage, storage);
+        self.parts().rebuild();
+        old
+    }
+
+    /// Forgets every entry, and returns the storage.
+    pub fn take(&mut self) -> Storage<T> {
+        mem::replace(self, Self::new()).storage
+    }
+}
+
+impl<T: Entry> Parts<'_, T> {
+    #[inline]
+    fn bucket(&self, key: usize) -> usize {
+        // Fibonacci hashing, and then a multiplication in place of a division.
+        let hash = (key as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        ((hash * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    /// Puts an entry first in the chain for `key`.
+    #[inline]
+    pub fn chain(&mut self, id: Id, key: usize) {
+        let bucket = self.bucket(key);
+        self.links[id as usize] = mem::replace(&mut self.buckets[bucket], id);
+    }
+
+    /// The entry in the chain for `key` that is `wanted`, and the one before it or [`NONE`].
+    #[inline]
+    pub fn find(&self, key: usize, wanted: impl Fn(&T) -> bool) -> Option<(Id, Id)> {
+        let (mut id, mut before) = (*self.buckets.get(self.bucket(key))?, NONE);
+        while !wanted(self.entries.get(id as usize)?) {
+            (id, before) = (self.links[id as usize], id);
+        }
+        Some((id, before))
+    }
+
+    /// Takes out of its chain an entry that [`find`](Self::find) has just returned.
+    #[inline]
+    pub fn unchain(&mut self, key: usize, (id, before): (Id, Id)) {
+        let (bucket, next) = (self.bucket(key), self.links[id as usize]);
+        *self.links.get_mut(before as usize).unwrap_or(&mut self.buckets[bucket]) = next;
+    }
+
+    /// Makes all chains anew. The links of entries with no key are left alone. O(n).
+    pub fn rebuild(&mut self) {
+        self.buckets.fill(NONE);
+        for id in 0..self.entries.len() {
+            if let Some(key) = self.entries[id].key() {
+                self.chain(id as Id, key);
+            }
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Why a call was refused.
+
+use core::error::Error;
+use core::fmt;
+
+/// Why a request for memory was refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AllocError {
+    /// Fewer bytes are free than were asked for.
+    OutOfMemory,
+    /// Enough bytes are free, but no stretch of them is long enough and aligned as asked.
+    Fragmented,
+    /// A limit forbids it: that of an arena, that of a heap's growth, or a physical address.
+    Limit,
+    /// A `try_` call found the heap locked.
+    Busy,
+    /// The request makes no sense: no pages, an alignment that is not a power of two, or a size
+    /// beyond `isize::MAX`.
+    Invalid,
+}
+
+impl fmt::Display for AllocError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::OutOfMemory => "too little memory is free",
+            Self::Fragmented => "enough memory is free, but not in one piece",
+            Self::Limit => "a limit was reached",
+            Self::Busy => "the heap is locked",
+            Self::Invalid => "the size, count or alignment is not valid",
+        })
+    }
+}
+
+impl Error for AllocError {}
+
+/// Why memory could not be added. What was refused is left untouched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RegionError {
+    /// Nothing would be left beside the metadata, or the metadata does not fit.
+    TooSmall,
+    /// It overlaps memory that was added before.
+    Overlap,
+    /// It starts at the null pointer, or does not fit in the address space.
+    BadAddress,
+    /// The heap already has a source to grow from.
+    HasSource,
+    /// A memory map has more than 4,096 ranges.
+    TooManyRanges,
+    /// The bootloader was not asked to map physical memory.
+    NotMapped,
+}
+
+impl fmt::Display for RegionError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::TooSmall => "the region is too small",
+            Self::Overlap => "the region overlaps one that was added before",
+            Self::BadAddress => "the region is at null, or does not fit in the address space",
+            Self::HasSource => "the heap already has a memory source",
+            Self::TooManyRanges => "the memory map has too many ranges",
+            Self::NotMapped => "physical memory is not mapped",
+        })
+    }
+}
+
+impl Error for RegionError {}
+
+/// Why pages or frames could not be freed. Nothing has changed.
+///
+/// `address` is what the caller gave: a pointer's address, or a frame's physical address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FreeError {
+    /// No live run starts there: it was freed already, or never handed out.
+    #[non_exhaustive]
+    NotAllocated {
+        /// The first byte of the frame.
+        address: u64,
+    },
+    /// The run has another length.
+    #[non_exhaustive]
+    WrongCount {
+        /// The first byte of the frame.
+        address: u64,
+        /// The count that the caller gave.
+        given: usize,
+        /// The count that was allocated.
+        actual: usize,
+    },
+}
+
+impl FreeError {
+    /// The same error, naming the frame as the caller does.
+    pub(crate) fn at(mut self, given: u64) -> Self {
+        let (Self::NotAllocated { address } | Self::WrongCount { address, .. }) = &mut self;
+        *address = given;
+        self
+    }
+}
+
+impl fmt::Display for FreeError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotAllocated { address } => {
+                write!(f, "the frame at {address:#x} is free already, or was never handed out")
+            }
+            Self::WrongCount { address, given, actual } => {
+                write!(f, "the run at {address:#x} has {actual} frames, not {given}")
+            }
+        }
+    }
+}
+
+impl Error for FreeError {}
+
+/// A broken invariant that `validate` found. The usual cause is a stray write or a double free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Corruption {
+    /// What does not hold, in words. They may change between releases.
+    pub what: &'static str,
+    /// Where, or 0 if it concerns a total.
+    pub address: usize,
+}
+
+impl fmt::Display for Corruption {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.address {
+            0 => write!(f, "the heap is corrupt: {}", self.what),
+            address => write!(f, "the heap is corrupt at {address:#x}: {}", self.what),
+        }
+    }
+}
+
+impl Error for Corruption {}
+
+/// One check of a `validate`.
+pub(crate) fn ensure(holds: bool, what: &'static str, address: usize) -> Result<(), Corruption> {
+    if holds { Ok(()) } else { Err(Corruption { what, address }) }
+}

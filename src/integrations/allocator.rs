@@ -1,0 +1,108 @@
+//! `Allocator`, of `allocator-api2` and of `core`, on top of `GlobalAlloc`.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr::NonNull;
+
+use lock_api::RawMutex;
+
+use crate::{Arena, KernelHeap, LockedHeap, Platform};
+
+type Block = Option<NonNull<[u8]>>;
+
+/// Unlike `GlobalAlloc`, an `Allocator` must take a size of zero.
+fn allocate(heap: &impl GlobalAlloc, layout: Layout) -> Block {
+    let start = match layout.size() {
+        0 => core::ptr::without_provenance_mut(layout.align()),
+        // SAFETY: the size is not 0.
+        _ => unsafe { heap.alloc(layout) },
+    };
+    Some(NonNull::slice_from_raw_parts(NonNull::new(start)?, layout.size()))
+}
+
+/// # Safety
+///
+/// The block came from [`allocate`] or [`resize`] with this heap and layout, and is not used again.
+unsafe fn deallocate(heap: &impl GlobalAlloc, block: NonNull<u8>, layout: Layout) {
+    if layout.size() != 0 {
+        // SAFETY: by this function's contract.
+        unsafe { heap.dealloc(block.as_ptr(), layout) }
+    }
+}
+
+/// # Safety
+///
+/// As for [`deallocate`], if it succeeds.
+unsafe fn resize(heap: &impl GlobalAlloc, block: NonNull<u8>, old: Layout, new: Layout) -> Block {
+    // SAFETY: by this function's contract. `realloc` gets two sizes that are not 0 and one
+    // alignment, and a new block does not overlap a live one.
+    unsafe {
+        if old.size() != 0 && new.size() != 0 && old.align() == new.align() {
+            let start = NonNull::new(heap.realloc(block.as_ptr(), old, new.size()))?;
+            return Some(NonNull::slice_from_raw_parts(start, new.size()));
+        }
+        let moved = allocate(heap, new)?;
+        moved.cast().copy_from_nonoverlapping(block, old.size().min(new.size()));
+        deallocate(heap, block, old);
+        Some(moved)
+    }
+}
+
+/// Implements the `Allocator` of the module `$api` for one heap.
+macro_rules! allocator {
+    ($($api:ident)::+, [$($generics:tt)*], $heap:ty) => {
+        // SAFETY: blocks lie in the heap's regions, not in the value, so they stay valid when it
+        // is moved, until it is dropped. Their length is exactly the size that was asked for, so
+        // a layout that fits one is the layout that it was allocated with.
+        unsafe impl<$($generics)*> $($api)::+::Allocator for $heap {
+            #[inline]
+            fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, $($api)::+::AllocError> {
+                allocate(self, layout).ok_or($($api)::+::AllocError)
+            }
+
+            #[inline]
+            unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
+                // SAFETY: by this function's contract.
+                unsafe { deallocate(self, block, layout) }
+            }
+
+            unsafe fn grow(
+                &self,
+                block: NonNull<u8>,
+                old: Layout,
+                new: Layout,
+            ) -> Result<NonNull<[u8]>, $($api)::+::AllocError> {
+                // SAFETY: by this function's contract.
+                unsafe { resize(self, block, old, new) }.ok_or($($api)::+::AllocError)
+            }
+
+            unsafe fn shrink(
+                &self,
+                block: NonNull<u8>,
+                old: Layout,
+                new: Layout,
+            ) -> Result<NonNull<[u8]>, $($api)::+::AllocError> {
+                // SAFETY: by this function's contract.
+                unsafe { resize(self, block, old, new) }.ok_or($($api)::+::AllocError)
+            }
+        }
+    };
+}
+
+macro_rules! allocators {
+    ($($api:ident)::+) => {
+        allocator!($($api)::+, [R: RawMutex], LockedHeap<R>);
+        allocator!($($api)::+, [P: Platform, const N: usize, R: RawMutex + Sync], KernelHeap<P, N, R>);
+        allocator!($($api)::+, [P: Platform, R: RawMutex + Sync], Arena<'_, P, R>);
+        #[cfg(feature = "checked")]
+        allocator!(
+            $($api)::+,
+            [A: GlobalAlloc, H: crate::checked::Hooks, R: RawMutex],
+            crate::checked::Checked<A, H, R>
+        );
+    };
+}
+
+#[cfg(feature = "allocator-api2")]
+allocators!(allocator_api2::alloc);
+#[cfg(feature = "nightly")]
+allocators!(core::alloc);

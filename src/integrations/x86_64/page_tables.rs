@@ -1,0 +1,189 @@
+//! A memory source on four-level page tables.
+//!
+//! It has no lock, so no handler or hook can deadlock on it: a table is linked in by
+//! compare-and-swap and never taken out, and the entries of pages belong to the caller.
+
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use core::{fmt, mem};
+
+use ::x86_64::instructions::tlb;
+use ::x86_64::registers::control::Cr3;
+use ::x86_64::registers::model_specific::{Efer, EferFlags};
+use ::x86_64::structures::paging::{
+    FrameAllocator, FrameDeallocator, PageTableFlags, PhysFrame, Size4KiB,
+};
+use ::x86_64::{PhysAddr, VirtAddr};
+
+use crate::{MemorySource, PAGE_SIZE};
+
+const PRESENT: u64 = PageTableFlags::PRESENT.bits();
+const READ_WRITE: u64 = PRESENT | PageTableFlags::WRITABLE.bits();
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+/// Where the index of each table above the last starts in an address.
+const UPPER_SHIFTS: [u32; 3] = [39, 30, 21];
+/// From this many pages, dropping the whole TLB is cheaper.
+const FLUSH_ALL: usize = 64;
+
+/// A [`MemorySource`] that maps single frames from `F`, usually a `&'static KernelHeap`.
+///
+/// A failed `map` gives every frame back. The tables that a successful one adds stay for later use:
+/// about one for each 2 MiB of address space.
+pub struct PageTables<F> {
+    frames: F,
+    offset: u64,
+    root: u64,
+    page_flags: u64,
+    shootdown: fn(VirtAddr, usize),
+    tables: AtomicUsize,
+}
+
+impl<F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy> PageTables<F> {
+    /// A source on the page tables that are active now.
+    ///
+    /// After pages are unmapped and before their frames are freed, it flushes this CPU's TLB and
+    /// calls `shootdown` with the first page and the count. That must return only when no other CPU
+    /// has them in its TLB. It runs with no heap lock held, and interrupts as the heap's caller had
+    /// them.
+    ///
+    /// # Safety
+    ///
+    /// All physical memory stays mapped at `offset`, and paging has four levels. Nothing else
+    /// changes or borrows the entries that lead to the heap's window, and none of them is a huge
+    /// page: give the window a top-level entry of its own. Every address space that uses the heap
+    /// shares the tables below that entry. `shootdown` does as described.
+    pub unsafe fn new(frames: F, offset: VirtAddr, shootdown: fn(VirtAddr, usize)) -> Self {
+        let can_forbid = Efer::read().contains(EferFlags::NO_EXECUTE_ENABLE);
+        let no_execute = if can_forbid { PageTableFlags::NO_EXECUTE.bits() } else { 0 };
+        Self {
+            frames,
+            offset: offset.as_u64(),
+            root: Cr3::read().0.start_address().as_u64(),
+            page_flags: READ_WRITE | no_execute,
+            shootdown,
+            tables: AtomicUsize::new(0),
+        }
+    }
+
+    /// How many frames it has made into page tables.
+    pub fn tables(&self) -> usize {
+        self.tables.load(Ordering::Relaxed)
+    }
+
+    /// The entry of the page at `address`. Missing tables come from `stock`.
+    fn entry(&self, address: usize, stock: &mut Stock<'_, F>) -> Option<&AtomicU64> {
+        let mut table = self.root;
+        for shift in UPPER_SHIFTS {
+            let entry = self.word(table, address >> shift);
+            if entry.load(Ordering::Acquire) & PRESENT == 0 {
+                let new = stock.pop()?;
+                (0..512).for_each(|index| self.word(new, index).store(0, Ordering::Relaxed));
+                match entry.compare_exchange(
+                    0,
+                    new | READ_WRITE,
+                    Ordering::AcqRel,
+                    Ordering::Acquire,
+                ) {
+                    Ok(_) => drop(self.tables.fetch_add(1, Ordering::Relaxed)),
+                    Err(_) => stock.push(new),
+                }
+            }
+            table = entry.load(Ordering::Acquire) & ADDRESS;
+        }
+        Some(self.word(table, address / PAGE_SIZE))
+    }
+
+    /// One of the 512 words of a frame that is a page table, or is this source's own.
+    fn word(&self, frame: u64, index: usize) -> &AtomicU64 {
+        let address = self.offset.wrapping_add(frame) as usize + index % 512 * size_of::<u64>();
+        // SAFETY: `new` was promised the mapping, and that only atomics touch these entries. It was
+        // made outside Rust, so there is no pointer to derive one from.
+        unsafe { AtomicU64::from_ptr(ptr::with_exposed_provenance_mut(address)) }
+    }
+
+    /// # Safety
+    ///
+    /// The frame came from `frames`, and nothing uses or maps it.
+    unsafe fn free(&self, frame: u64) {
+        let frame = PhysFrame::containing_address(PhysAddr::new_truncate(frame));
+        // SAFETY: by this function's contract.
+        unsafe { { self.frames }.deallocate_frame(frame) };
+    }
+}
+
+// SAFETY: each page gets a frame of its own, which is freed only after every TLB has dropped it.
+unsafe impl<F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy + Sync> MemorySource
+    for PageTables<F>
+{
+    unsafe fn map(&self, start: NonNull<u8>, pages: usize) -> bool {
+        let (first, mut stock) = (start.addr().get(), Stock { source: self, top: 0, len: 0 });
+        let last = first + pages.saturating_sub(1) * PAGE_SIZE;
+        let tables = UPPER_SHIFTS.map(|shift| (last >> shift) - (first >> shift) + 1);
+        // Every frame that could be needed is taken first, so that nothing has to be undone.
+        for _ in 0..pages + tables.iter().sum::<usize>() {
+            let Some(frame) = { self.frames }.allocate_frame() else { return false };
+            stock.push(frame.start_address().as_u64());
+        }
+        (0..pages).all(|index| {
+            let entry = self.entry(first + index * PAGE_SIZE, &mut stock).zip(stock.pop());
+            entry
+                .map(|(entry, frame)| entry.store(frame | self.page_flags, Ordering::Release))
+                .is_some()
+        })
+    }
+
+    unsafe fn unmap(&self, start: NonNull<u8>, pages: usize) {
+        let addresses = (0..pages).map(|index| start.addr().get() + index * PAGE_SIZE);
+        let entry = |address| self.entry(address, &mut Stock { source: self, top: 0, len: 0 });
+        // The entries keep their frames' addresses until no TLB has them.
+        for entry in addresses.clone().filter_map(entry) {
+            entry.fetch_and(!PRESENT, Ordering::AcqRel);
+        }
+        let at = |address: usize| VirtAddr::new_truncate(address as u64);
+        if pages < FLUSH_ALL {
+            addresses.clone().map(at).for_each(tlb::flush);
+        } else {
+            tlb::flush_all();
+        }
+        (self.shootdown)(at(start.addr().get()), pages);
+        for entry in addresses.filter_map(entry) {
+            // SAFETY: `map` took the frame, and no CPU reaches it any more.
+            unsafe { self.free(entry.swap(0, Ordering::AcqRel) & ADDRESS) };
+        }
+    }
+}
+
+impl<F> fmt::Debug for PageTables<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PageTables").field("tables", &self.tables).finish_non_exhaustive()
+    }
+}
+
+/// Unused frames of a source, linked through their first words. Dropping it frees them.
+struct Stock<'a, F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy> {
+    source: &'a PageTables<F>,
+    top: u64,
+    len: usize,
+}
+
+impl<F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy> Stock<'_, F> {
+    fn push(&mut self, frame: u64) {
+        self.source.word(frame, 0).store(mem::replace(&mut self.top, frame), Ordering::Relaxed);
+        self.len += 1;
+    }
+
+    fn pop(&mut self) -> Option<u64> {
+        self.len = self.len.checked_sub(1)?;
+        let next = self.source.word(self.top, 0).load(Ordering::Relaxed);
+        Some(mem::replace(&mut self.top, next))
+    }
+}
+
+impl<F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy> Drop for Stock<'_, F> {
+    fn drop(&mut self) {
+        while let Some(frame) = self.pop() {
+            // SAFETY: the stock's frames came from the source, and are not mapped.
+            unsafe { self.source.free(frame) };
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! A CPU's cache of runs of 1, 2, 4 and 8 pages, linked through their records.
+//!
+//! As with blocks, each order has two lists, which go to the depot whole.
+//!
+//! Invariant: a listed run is `Cached`, is counted as out by the pool, and is aligned to its size,
+//! both by its address and physically.
+#![deny(unsafe_code)]
+
+use core::mem;
+
+use super::cpu::OnCpu;
+use super::depot::Depot;
+use crate::error::{Corruption, ensure};
+use crate::pool::Pool;
+use crate::region::{Backing, Kind, Map, Page, Region};
+use crate::util::align::PAGE_SIZE;
+use crate::util::poison;
+
+pub(super) const CACHED_ORDERS: usize = 4;
+/// The most pages in one list.
+const LIST_PAGES: usize = 32;
+/// All CPUs together may hold this share of the heap in runs.
+const BUDGET_SHARE: usize = 16;
+
+/// The order of the cache that keeps runs of `count` pages.
+#[inline(always)]
+pub(super) fn order_of(count: usize) -> Option<usize> {
+    let order = count.trailing_zeros() as usize;
+    (order < CACHED_ORDERS && count == 1 << order).then_some(order)
+}
+
+/// A list of cached runs of one order.
+#[derive(Default)]
+pub(super) struct RunList {
+    pub(super) top: Option<Page>,
+    pub(super) len: usize,
+}
+
+impl RunList {
+    const EMPTY: Self = Self { top: None, len: 0 };
+
+    pub(super) fn bytes(&self, order: usize) -> usize {
+        (self.len * PAGE_SIZE) << order
+    }
+
+    /// Gives the runs to the pool. Those that touch go in one call.
+    pub(super) fn free_all(self, pool: &mut Pool, order: usize) {
+        let (mut next, mut row) = (self.top, None::<(Page, usize)>);
+        while let Some(page) = next {
+            let record = pool.map.record(page);
+            next = record.link(0);
+            record.clear();
+            let region = pool.map.hot();
+            row = Some(match row.filter(|(first, _)| region.contains(first.address())) {
+                Some((first, pages)) if page == first.plus(pages) => (first, pages + (1 << order)),
+                Some((first, pages)) if first == page.plus(1 << order) => {
+                    (page, pages + (1 << order))
+                }
+                _ => {
+                    if let Some((first, pages)) = row {
+                        pool.end_runs(first, pages);
+                    }
+                    (page, 1 << order)
+                }
+            });
+        }
+        if let Some((first, pages)) = row {
+            pool.end_runs(first, pages);
+        }
+    }
+
+    /// Returns the bytes that it holds.
+    pub(super) fn validate(&self, map: &Map, order: usize) -> Result<usize, Corruption> {
+        let mut next = self.top;
+        for _ in 0..self.len {
+            let what = "a list of cached frames is damaged";
+            let page = next.filter(|page| map.find(page.address()).is_some());
+            let page = page.ok_or(Corruption { what, address: 0 })?;
+            let record = map.record(page);
+            ensure(
+                record.kind() == Kind::CACHED && record.pages() == 1 << order,
+                what,
+                page.address(),
+            )?;
+            next = record.link(0);
+        }
+        ensure(next.is_none(), "a list of cached frames is too long", 0).map(|()| self.bytes(order))
+    }
+}
+
+pub(super) struct RunCache {
+    loaded: RunList,
+    /// The most runs in `loaded`. It is 0 until the CPU has asked the pool.
+    limit: usize,
+    spare: RunList,
+}
+
+impl RunCache {
+    pub(super) const EMPTY: Self = Self { loaded: RunList::EMPTY, limit: 0, spare: RunList::EMPTY };
+
+    /// Returns the bytes that it holds.
+    pub(super) fn validate(&self, pool: &Pool, order: usize) -> Result<usize, Corruption> {
+        Ok(self.loaded.validate(&pool.map, order)? + self.spare.validate(&pool.map, order)?)
+    }
+}
+
+impl OnCpu<'_> {
+    /// Hands out a run. If it must be `physical`, the next one may not do.
+    #[inline(always)]
+    pub(super) fn pop_run(&mut self, order: usize, physical: bool) -> Option<(Region, Page)> {
+        let list = &mut self.own.runs[order].loaded;
+        let page = list.top?;
+        let record = self.own.map.record(page);
+        let region = self.own.map.hot();
+        if physical && region.backing() != Backing::Physical {
+            return None;
+        }
+        (list.top, list.len) = (record.link(0), list.len - 1);
+        record.set_kind(Kind::RUN);
+        self.counts.runs.sub(PAGE_SIZE << order);
+        self.counts.untold.add(PAGE_SIZE << order);
+        Some((region, page))
+    }
+
+    /// Keeps the run at `page`, if there is room and it is a live one that came from such a cache.
+    #[inline(always)]
+    pub(super) fn push_run(&mut self, order: usize, page: Page) -> bool {
+        let cache = &mut self.own.runs[order];
+        if cache.loaded.len >= cache.limit || self.own.map.find(page.address()).is_none() {
+            return false;
+        }
+        let record = self.own.map.record(page);
+        if record.kind() != Kind::RUN || usize::from(record.order.get()) != order {
+            return false;
+        }
+        poison::forbid(self.own.map.hot().page_pointer(page), PAGE_SIZE << order);
+        record.set_kind(Kind::CACHED);
+        record.set_link(0, cache.loaded.top.replace(page));
+        cache.loaded.len += 1;
+        self.counts.runs.add(PAGE_SIZE << order);
+        self.counts.untold.sub(PAGE_SIZE << order);
+        true
+    }
+
+    /// Swaps the two lists if that gives the loaded one a run, or room. It needs no lock.
+    pub(super) fn swap_runs(&mut self, order: usize, for_room: bool) {
+        let cache = &mut self.own.runs[order];
+        if if for_room { cache.spare.len == 0 } else { cache.loaded.len == 0 } {
+            mem::swap(&mut cache.loaded, &mut cache.spare);
+        }
+    }
+
+    /// Loads an empty list, from the depot or else from the pool.
+    pub(super) fn refill_runs(&mut self, pool: &mut Pool, depot: &mut Depot, order: usize) {
+        let limit = self.run_limit(pool, order);
+        let list = &mut self.own.runs[order].loaded;
+        if list.len != 0 || limit == 0 {
+            return;
+        }
+        *list = depot.take_runs(pool, order).unwrap_or_else(|| cut_runs(pool, order, limit));
+        self.counts.runs.add(list.bytes(order));
+    }
+
+    /// Makes room for a run, if runs of that order are cached.
+    pub(super) fn make_room_for_run(&mut self, pool: &mut Pool, depot: &mut Depot, order: usize) {
+        let limit = self.run_limit(pool, order);
+        let cache = &mut self.own.runs[order];
+        if cache.loaded.len >= limit {
+            let old = mem::replace(&mut cache.spare, mem::take(&mut cache.loaded));
+            self.counts.runs.sub(old.bytes(order));
+            depot.give_runs(pool, old, order);
+        }
+    }
+
+    pub(super) fn flush_runs(&mut self, pool: &mut Pool) {
+        for (order, cache) in self.own.runs.iter_mut().enumerate() {
+            let RunCache { loaded, spare, .. } = mem::replace(cache, RunCache::EMPTY);
+            loaded.free_all(pool, order);
+            spare.free_all(pool, order);
+        }
+        self.counts.runs.set(0);
+    }
+
+    /// Scales the cache to the heap. It keeps nothing when little is free.
+    fn run_limit(&mut self, pool: &Pool, order: usize) -> usize {
+        let share = pool.total() / PAGE_SIZE / BUDGET_SHARE / (2 * CACHED_ORDERS) / self.cpus;
+        let pages = share.min(LIST_PAGES).checked_ilog2().map_or(0, |log| 1 << log);
+        let is_worth_it = pages >> order >= 2 && pool.available() >= 4 * pages * PAGE_SIZE;
+        self.own.runs[order].limit = if is_worth_it { pages >> order } else { 0 };
+        self.own.runs[order].limit
+    }
+}
+
+/// Up to `count` new runs. The smallest free blocks go first, so that large ones survive.
+fn cut_runs(pool: &mut Pool, order: usize, count: usize) -> RunList {
+    let mut list = RunList::EMPTY;
+    while let Some(most) = (count - list.len).checked_ilog2()
+        && let Some((first, pages)) = pool.buddy.take_some(&pool.map, order, 1 << most << order)
+    {
+        pool.count_runs(pages);
+        for page in (0..pages >> order).rev().map(|index| first.plus(index << order)) {
+            let record = pool.map.record(page);
+            record.order.set(order as u8);
+            record.set_kind(Kind::CACHED);
+            record.set_link(0, list.top.replace(page));
+        }
+        list.len += pages >> order;
+    }
+    list
+}

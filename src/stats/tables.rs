@@ -1,0 +1,81 @@
+//! The text of the tables.
+
+use core::fmt::{self, Formatter};
+
+use super::{CacheInfo, Inspect, Owner};
+use crate::Zone;
+use crate::pool::Pool;
+use crate::region::Page;
+
+/// The characters of the bar that shows how full a slab is.
+const BAR: usize = 32;
+
+/// Text that a function writes.
+pub(super) struct Text<F>(pub(super) F);
+
+impl<F: Fn(&mut Formatter<'_>) -> fmt::Result> fmt::Display for Text<F> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.0(f)
+    }
+}
+
+pub(super) fn slabinfo(heap: Inspect<'_>, f: &mut Formatter<'_>) -> fmt::Result {
+    f.write_str(
+        "slabinfo - version: 2.1\n\
+         # name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab> \
+         : tunables <limit> <batchcount> <sharedfactor> \
+         : slabdata <active_slabs> <num_slabs> <sharedavail>\n",
+    )?;
+    heap.caches().try_for_each(|cache| {
+        let CacheInfo { name, active, objects, object_size, slabs, .. } = cache;
+        write!(f, "{name:17} {active:6} {objects:6} {object_size:6}")?;
+        write!(f, " {:4} {:4}", cache.objects_per_slab, cache.pages_per_slab)?;
+        // As with Linux's SLUB, there is nothing to tune. No slab is ever empty.
+        writeln!(f, " : tunables    0    0    0 : slabdata {slabs:6} {slabs:6} {:6}", cache.reserve)
+    })
+}
+
+pub(super) fn buddyinfo(heap: Inspect<'_>, f: &mut Formatter<'_>) -> fmt::Result {
+    for zone in Zone::ALL {
+        if heap.read(|pool| Some(has_memory(pool, zone))) == Some(true) {
+            write!(f, "Node 0, zone {:>8}", zone_name(zone))?;
+            heap.free_blocks(zone).iter().try_for_each(|count| write!(f, " {count:6}"))?;
+            writeln!(f, " ")?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn dump(heap: Inspect<'_>, info: &CacheInfo, f: &mut Formatter<'_>) -> fmt::Result {
+    let CacheInfo { name, active, objects, object_size, slabs, .. } = info;
+    writeln!(f, "{name}: {active} of {objects} objects of {object_size} B, in {slabs} slabs")?;
+    for run in heap.pages() {
+        if let Owner::Slab { cache, is_named, used, capacity, .. } = run.owner
+            && (cache, is_named) == (info.name, info.is_named)
+        {
+            let full = (used * BAR).div_ceil(capacity).min(BAR);
+            let (address, empty) = (run.address, BAR - full);
+            writeln!(f, "  {address:#018x} [{:#<full$}{:.<empty$}] {used}/{capacity}", "", "")?;
+        }
+    }
+    Ok(())
+}
+
+fn has_memory(pool: &Pool, zone: Zone) -> bool {
+    pool.map.regions().any(|(region, _)| {
+        let zone_at = |address| Zone::of(&region, Page::containing(address)) as usize;
+        let zones = zone_at(region.start())..=zone_at(region.start() + region.len() - 1);
+        zones.contains(&(zone as usize))
+    })
+}
+
+fn zone_name(zone: Zone) -> &'static str {
+    match zone {
+        Zone::Low => "Low",
+        Zone::Dma => "DMA",
+        Zone::Dma32 => "DMA32",
+        Zone::Normal => "Normal",
+        Zone::Virtual => "Virtual",
+        Zone::Mapped => "Mapped",
+    }
+}

@@ -1,0 +1,32 @@
+//! The atomics that CPUs share. Only loads and stores are used, so no compare-and-swap is needed.
+
+pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+
+/// A number that one CPU at a time writes, and that any CPU may read.
+pub(crate) struct Published(AtomicUsize);
+
+impl Published {
+    pub(crate) const fn new() -> Self {
+        Self(AtomicUsize::new(0))
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    pub(crate) fn set(&self, value: usize) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+
+    #[inline(always)]
+    pub(crate) fn add(&self, amount: usize) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline(always)]
+    pub(crate) fn sub(&self, amount: usize) {
+        self.set(self.get().wrapping_sub(amount));
+    }
+}
