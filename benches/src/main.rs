@@ -1,1 +1,85 @@
-fn main() {}
+//! Measures kheap beside other allocators; `--help` has the usage, `docs/benchmarks.md` the method.
+//!
+//! A `workload` is decoded into a `script`, which one loop plays on each of the `heaps`. The `rows`
+//! time those plays or `count` their instructions, and `report` prints and draws the tables.
+
+mod arena;
+mod cli;
+mod count;
+mod heaps;
+mod profile;
+mod report;
+mod rows;
+mod script;
+mod timing;
+mod workload;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use cli::{Command, Options};
+use report::docs::Docs;
+use report::{Results, markdown};
+use rows::Setup;
+use timing::Effort;
+
+fn main() -> ExitCode {
+    let outcome = match cli::parse(std::env::args_os().skip(1)) {
+        Ok(Command::Help) => print(&cli::help()),
+        Ok(Command::Measure(options)) => measure(&options),
+        Ok(Command::Guard) => count::guard::run(),
+        Ok(Command::Profile { pairs, repeat }) => profile::run(&pairs, repeat),
+        Err(error) => {
+            eprintln!("error: {error}\nSee `cargo xtask bench --help`.");
+            return ExitCode::from(2);
+        }
+    };
+    if let Err(error) = outcome {
+        eprintln!("error: {error:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
+
+fn measure(options: &Options) -> Result<()> {
+    if cfg!(debug_assertions) {
+        eprintln!("warning: this build is not optimised, so its times mean nothing");
+    }
+    // Opened first, so that a missing marker costs no wait.
+    let docs = options.docs.as_deref().map(Docs::open).transpose()?;
+    let setup =
+        Setup::load(if options.quick { Effort::QUICK } else { Effort::FULL }, &options.traces)?;
+    let own_traces = !options.traces.is_empty();
+    for trace in setup.heap_traces().iter().filter(|_| own_traces) {
+        let (name, script) = (markdown::escape(&trace.name), &trace.script);
+        let (calls, peak) = (script.body().len(), script.peak_bytes());
+        print(&format!("{name}: {calls} calls, at most {peak} bytes live\n"))?;
+    }
+
+    let mut results = Results::default();
+    for (row, number) in options.rows.iter().zip(1..) {
+        eprint!("[{number}/{}] {}: {} ... ", options.rows.len(), row.name, row.about);
+        let start = Instant::now();
+        let mut tables = (row.run)(&setup).with_context(|| format!("in the row `{}`", row.name))?;
+        eprintln!("{:.1} s", start.elapsed().as_secs_f64());
+        for table in &mut tables {
+            if own_traces {
+                table.drop_goals();
+            }
+            print(&format!("\n{}\n", markdown::table(table)))?;
+        }
+        results.push(row.name, tables);
+    }
+    if options.rows.len() > 1 && results.goals().next().is_some() {
+        print(&markdown::summary(results.goals()))?;
+    }
+    docs.map_or(Ok(()), |docs| docs.write(&results, setup.effort))
+}
+
+/// Unlike `print!`, does not panic when the reader has gone.
+fn print(text: &str) -> Result<()> {
+    io::stdout().write_all(text.as_bytes()).context("cannot write to standard output")
+}

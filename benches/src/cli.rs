@@ -1,0 +1,202 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use kheap_rep::{FRAME_TRACES, HEAP_TRACES, MAX_BLOCK_BYTES, MAX_CALLS, MAX_FILE_BYTES};
+use lexopt::Arg::{Long, Short, Value};
+use lexopt::{Parser, ValueExt};
+
+use crate::arena::{GIB, MIB};
+use crate::count::probe::MAX_N;
+use crate::heaps;
+use crate::profile::MEASURED_FUNCTION;
+use crate::rows::{ROWS, Row, TRACE_ROWS};
+use crate::workload::{MAX_PEAK_BYTES, RANDOM_MAX_SIZES};
+
+const DEFAULT_REPEAT: usize = 100;
+const MAX_REPEAT: usize = 1_000_000;
+
+pub enum Command {
+    Help,
+    Measure(Options),
+    Guard,
+    Profile { pairs: Vec<(String, String)>, repeat: usize },
+}
+
+pub struct Options {
+    pub rows: Vec<&'static Row>,
+    pub quick: bool,
+    pub traces: Vec<PathBuf>,
+    /// The folder whose `benchmarks.md` and charts are rewritten, if any.
+    pub docs: Option<PathBuf>,
+}
+
+pub fn parse(args: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Command> {
+    let mut parser = Parser::from_args(args);
+    let mut raw = parser.raw_args()?;
+    if raw.next_if(|arg| arg == "profile").is_some() {
+        parse_profile(parser)
+    } else if raw.next_if(|arg| arg == "guard").is_some() {
+        match parser.next()? {
+            None => Ok(Command::Guard),
+            Some(Long("help") | Short('h')) => Ok(Command::Help),
+            Some(arg) => bail!("{}", arg.unexpected()),
+        }
+    } else {
+        parse_measure(parser)
+    }
+}
+
+fn parse_measure(mut parser: Parser) -> Result<Command> {
+    let mut options = Options { rows: Vec::new(), quick: false, traces: Vec::new(), docs: None };
+    while let Some(arg) = parser.next()? {
+        match arg {
+            Long("help") | Short('h') => return Ok(Command::Help),
+            Long("quick") => options.quick = true,
+            Long("trace") => options.traces.push(parser.value()?.into()),
+            Long("docs") => options.docs = Some(parser.value()?.into()),
+            Long("only") => {
+                for name in parser.value()?.string()?.split(',') {
+                    options.rows.push(row_named(name.trim())?);
+                }
+            }
+            _ => bail!("{}", arg.unexpected()),
+        }
+    }
+    if options.rows.is_empty() && options.traces.is_empty() {
+        options.rows = ROWS.iter().collect();
+        if !options.quick {
+            options.docs.get_or_insert(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs").into());
+        }
+        return Ok(Command::Measure(options));
+    }
+    ensure!(options.docs.is_none(), "--docs needs every row: leave out --only and --trace");
+    if options.rows.is_empty() {
+        options.rows = TRACE_ROWS.into_iter().map(row_named).collect::<Result<_>>()?;
+    }
+    for row in &options.rows {
+        ensure!(
+            options.traces.is_empty() || row.takes_traces,
+            "the row `{}` takes no --trace",
+            row.name
+        );
+    }
+    Ok(Command::Measure(options))
+}
+
+fn parse_profile(mut parser: Parser) -> Result<Command> {
+    let (mut words, mut repeat) = (Vec::new(), DEFAULT_REPEAT);
+    while let Some(arg) = parser.next()? {
+        match arg {
+            Long("help") | Short('h') => return Ok(Command::Help),
+            Long("repeat") => {
+                let number = parser.value()?.parse().ok().filter(|n| (1..=MAX_REPEAT).contains(n));
+                repeat = number
+                    .with_context(|| format!("--repeat takes a number from 1 to {MAX_REPEAT}"))?;
+            }
+            Value(word) => words.push(word.string()?),
+            _ => bail!("{}", arg.unexpected()),
+        }
+    }
+    let (pairs @ [_, ..], []) = words.as_chunks() else {
+        bail!("profile takes an allocator and a workload, as in `profile LockedHeap perl`");
+    };
+    Ok(Command::Profile { pairs: pairs.iter().cloned().map(Into::into).collect(), repeat })
+}
+
+fn row_named(name: &str) -> Result<&'static Row> {
+    ROWS.iter().find(|row| row.name == name).with_context(|| {
+        let names: Vec<_> = ROWS.iter().map(|row| row.name).collect();
+        format!("no row is named {name:?}; there are {}", names.join(", "))
+    })
+}
+
+pub fn help() -> String {
+    let row = |row: &Row| {
+        format!("  {:12} {} {}\n", row.name, if row.takes_traces { '*' } else { ' ' }, row.about)
+    };
+    let allocators: Vec<_> = heaps::all().iter().map(|contender| contender.name).collect();
+    let allocators: Vec<_> = allocators.chunks(6).map(|names| names.join(", ")).collect();
+    format!(
+        "\
+Measures kheap beside other allocators. docs/benchmarks.md gives the method of each row.
+
+Usage: cargo xtask bench [--only ROW[,ROW]] [--quick] [--trace FILE] [--docs DIR]
+       cargo xtask bench guard
+       cargo xtask bench profile ALLOCATOR WORKLOAD [ALLOCATOR WORKLOAD]... [--repeat N]
+
+With no arguments, runs every row, which takes a few minutes, and rewrites the tables of
+docs/benchmarks.md and its charts. With --only, --quick or --trace it only prints.
+
+Options:
+  --only ROW[,ROW]  Run just these rows
+  --quick           Take fewer samples, for tuning
+  --trace FILE      Replay this .rep file, plain or gzipped, in place of the bundled heap traces.
+                    May be repeated. Runs {trace_rows} unless --only names other rows with a *.
+                    Limits: {file_mib} MiB unpacked, {MAX_CALLS} calls, {block_gib} GiB a block, {peak_gib} GiB live
+  --docs DIR        Rewrite DIR/benchmarks.md and the charts beside it, not those in docs/
+  --kernel          Compare instruction counts inside the demo kernel (xtask runs this itself)
+  -h, --help        Print this text
+
+Rows:
+{rows}
+guard    Counts instructions under valgrind, and fails if a fast path is over its budget in
+         benches/budgets.txt or a call costs more on a heap with ten times the blocks.
+
+profile  Runs an allocator on a workload, each time on a fresh heap, for perf or callgrind. The
+         calls that count are made inside {MEASURED_FUNCTION}.
+  --repeat N  How many times [default: {DEFAULT_REPEAT}]
+  ALLOCATOR   {allocators}
+  WORKLOAD    {heap_traces}
+              {frame_traces}
+              random-MAX, with MAX one of {RANDOM_MAX_SIZES:?}
+              pair-N, pages-N: allocate and free N bytes or N pages
+              live-N, holes-N, regions-N, buddies-N: a heap with N of them, up to {MAX_N}
+              the path of a .rep file
+",
+        trace_rows = TRACE_ROWS.join(" and "),
+        file_mib = MAX_FILE_BYTES / MIB,
+        block_gib = MAX_BLOCK_BYTES / GIB,
+        peak_gib = MAX_PEAK_BYTES / GIB,
+        rows = ROWS.iter().map(row).collect::<String>(),
+        allocators = allocators.join(",\n              "),
+        heap_traces = HEAP_TRACES.join(", "),
+        frame_traces = FRAME_TRACES.join(", "),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn writes_docs(args: &[&str]) -> bool {
+        matches!(parse(args), Ok(Command::Measure(Options { docs: Some(_), .. })))
+    }
+
+    #[test]
+    fn only_a_full_run_writes_the_docs() {
+        assert!(writes_docs(&[]));
+        assert!(!writes_docs(&["--quick"]));
+        assert!(!writes_docs(&["--only", "replay"]));
+        assert!(!writes_docs(&["--trace", "mine.rep"]));
+    }
+
+    #[test]
+    fn wrong_arguments_are_named() {
+        for (args, expected) in [
+            (&["--quik"][..], "--quik"),
+            (&["--only", "replay,speed"], "no row is named \"speed\""),
+            (&["--only"], "--only"),
+            (&["--trace", "mine.rep", "--only", "frames"], "`frames` takes no --trace"),
+            (&["--only", "replay", "--docs", "."], "--docs needs every row"),
+            (&["profile", "talc"], "an allocator and a workload"),
+            (&["profile", "talc", "perl", "--repeat", "0"], "--repeat takes"),
+            (&["guard", "now"], "now"),
+        ] {
+            let message = parse(args).err().expect("an error").to_string();
+            assert!(message.contains(expected), "{args:?}: {message}");
+        }
+    }
+}

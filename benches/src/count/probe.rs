@@ -1,0 +1,97 @@
+//! Short workloads that isolate one cost: a fast path, or a call on a heap of a given shape.
+//!
+//! Each is named `KIND-N`. Its set-up shapes the heap, and only its body is counted.
+
+use crate::arena::{MIB, PAGE};
+use crate::script::{Builder, Script};
+use crate::workload::Mix;
+
+/// The largest `N`, which keeps every probe inside a heap of the usual size.
+pub const MAX_N: usize = 10_000;
+
+const CHURN_STEPS: usize = 10_000;
+const PAIRS: usize = 10_000;
+/// What `regions-N` keeps live: over half of its heap, so that calls reach many regions.
+const SPREAD_BYTES: usize = 72 * MIB;
+
+pub struct Probe {
+    pub script: Script,
+    /// The number of regions to divide the heap's memory into.
+    pub regions: usize,
+}
+
+impl Probe {
+    pub fn named(name: &str) -> Option<Self> {
+        let (kind, n) = name.rsplit_once('-')?;
+        let n = n.parse().ok().filter(|n| (1..=MAX_N).contains(n))?;
+        let (script, regions) = match kind {
+            "pair" => (pairs(n, 8), 1),
+            "pages" => (pairs(n * PAGE, PAGE), 1),
+            "live" => (churn(|mix| mix.live.len() >= n), 1),
+            "holes" => (holes(n), 1),
+            "regions" => (churn(|mix| mix.builder.live_bytes() >= SPREAD_BYTES), n),
+            "buddies" => (buddies(n), 1),
+            _ => return None,
+        };
+        Some(Self { script, regions })
+    }
+}
+
+/// One block, allocated and freed over and over on a warm heap.
+fn pairs(size: usize, align: usize) -> Script {
+    let mut builder = Builder::default();
+    for _warm_up_then_body in 0..2 {
+        builder.begin_body();
+        for _ in 0..PAIRS {
+            let block = builder.alloc(size, align);
+            builder.free(block);
+        }
+    }
+    builder.finish()
+}
+
+/// Fills the heap until `full`, ages it, and then keeps replacing random blocks.
+fn churn(full: impl Fn(&Mix) -> bool) -> Script {
+    let alloc = |mix: &mut Mix| {
+        // Half are small; the rest reach past any cache of free blocks.
+        let max = if mix.rng.bool() { 256 } else { 16_000 };
+        mix.alloc(max);
+    };
+    let mut mix = Mix::new(1);
+    while !full(&mix) {
+        alloc(&mut mix);
+    }
+    for steps in [CHURN_STEPS + 2 * mix.live.len(), CHURN_STEPS] {
+        mix.builder.begin_body();
+        for _ in 0..steps {
+            mix.free();
+            alloc(&mut mix);
+        }
+    }
+    mix.builder.finish()
+}
+
+/// Leaves `n` holes between live blocks, then asks for blocks of which half fit no hole.
+fn holes(n: usize) -> Script {
+    let Mix { mut builder, mut rng, .. } = Mix::new(2);
+    let blocks: Vec<_> = (0..2 * n).map(|_| builder.alloc(rng.usize(300..6000), 8)).collect();
+    blocks.into_iter().step_by(2).for_each(|block| builder.free(block));
+    builder.begin_body();
+    rng.seed(3);
+    for _ in 0..100 {
+        let batch: Vec<_> = (0..100).map(|_| builder.alloc(rng.usize(300..12_000), 8)).collect();
+        batch.into_iter().for_each(|block| builder.free(block));
+    }
+    builder.finish()
+}
+
+/// Takes `n` pairs of pages and frees one of each; the body frees the others.
+fn buddies(n: usize) -> Script {
+    let mut builder = Builder::default();
+    let (first, second): (Vec<_>, Vec<_>) =
+        (0..n).map(|_| (builder.alloc(PAGE, PAGE), builder.alloc(PAGE, PAGE))).unzip();
+    first.into_iter().for_each(|page| builder.free(page));
+    builder.begin_body();
+    second.into_iter().for_each(|page| builder.free(page));
+    builder.finish()
+}

@@ -1,0 +1,153 @@
+//! Draws lines of the tables as panels of bars in SVG. In every panel, longer is better.
+//!
+//! A chart paints its own background, light or dark as the viewer prefers, so it can be read on
+//! any page.
+
+use super::Results;
+use super::table::{Line, Table, Unit};
+use crate::heaps::Role;
+
+const PANELS_ACROSS: usize = 2;
+const PANEL_WIDTH: usize = 420;
+const MARGIN: usize = 20;
+const NAME_WIDTH: usize = 156;
+const BAR_WIDTH: f64 = 190.0;
+const BAR_PITCH: usize = 22;
+const PANEL_HEAD: usize = 46;
+const CHART_HEAD: usize = 48;
+
+const STYLE: &str = "\
+text{font-size:13px;font-family:Helvetica,Arial,sans-serif;fill:#1f2328}\
+.title{font-size:17px}.head{font-size:14px}.title,.head,text.ours{font-weight:bold}\
+.note{font-size:12px;fill:#59636e}.card{fill:#fff;stroke:#d1d9e0}\
+rect.ours{fill:#0969da}rect.peer{fill:#9ea7b1}\
+@media(prefers-color-scheme:dark){text{fill:#f0f6fc}.note{fill:#9ea7b1}\
+.card{fill:#0d1117;stroke:#3d444d}rect.ours{fill:#4493f8}rect.peer{fill:#656c76}}";
+
+/// Each chart's file name and text.
+pub fn all(results: &Results) -> Vec<(&'static str, String)> {
+    let table = |row| &results.tables(row)[0];
+    let mean = |row, title| {
+        let line = table(row).lines.iter().find(|line| line.summary).expect("a geometric mean");
+        Panel::new(title, table(row), line)
+    };
+    let each_line = |row, title| {
+        let panels = table(row).measured().map(|line| Panel::new(&line.label, table(row), line));
+        draw(title, &panels.collect::<Vec<_>>())
+    };
+    let headline = [
+        mean("replay", "Five heap traces, behind one lock"),
+        mean("utilisation", "Memory put to use on those traces"),
+        mean("two-threads", "Linux heap traces, two threads"),
+        mean("frames", "Linux page frame traces"),
+    ];
+    vec![
+        ("headline.svg", draw("kheap beside its peers: longer is better", &headline)),
+        ("replay.svg", each_line("replay", "Replay behind a lock: longer is better")),
+        ("random.svg", each_line("random", "Random actions: longer is better")),
+        ("utilisation.svg", each_line("utilisation", "Utilisation: longer is better")),
+    ]
+}
+
+struct Panel {
+    title: String,
+    note: String,
+    bars: Vec<Bar>,
+}
+
+struct Bar {
+    name: String,
+    ours: bool,
+    length: f64,
+    figure: String,
+}
+
+impl Panel {
+    /// Times are turned into rates; references are left out.
+    fn new(title: &str, table: &Table, line: &Line) -> Self {
+        let is_share = table.unit == Unit::Share;
+        let columns = table.columns.iter().zip(&line.cells);
+        let bars =
+            columns.filter(|((_, role), _)| *role != Role::Reference).map(|(column, cell)| {
+                let (name, ours) = (column.0, column.1 == Role::Subject);
+                let length =
+                    cell.value().map(|value| if is_share { value } else { 1000.0 / value });
+                Bar {
+                    name: if ours { format!("kheap {name}") } else { name.into() },
+                    ours,
+                    length: length.unwrap_or(0.0),
+                    figure: length.map_or("no figure".into(), |length| table.unit.show(length)),
+                }
+            });
+        let mut note = String::from(if is_share {
+            "peak live bytes over heap size"
+        } else {
+            "million calls a second"
+        });
+        if let Some(ratio) = line.ratio {
+            note += &format!("; {} the best peer", Unit::Ratio.show(ratio));
+        }
+        Self { title: title.into(), note, bars: bars.collect() }
+    }
+
+    fn draw(&self, x: usize, y: usize) -> String {
+        let mut svg = text(x, y + 14, "head", &self.title) + &text(x, y + 32, "note", &self.note);
+        let longest = self.bars.iter().map(|bar| bar.length).fold(f64::MIN_POSITIVE, f64::max);
+        for (i, bar) in self.bars.iter().enumerate() {
+            let (left, top) = (x + NAME_WIDTH, y + PANEL_HEAD + i * BAR_PITCH);
+            let class = if bar.ours { "ours" } else { "peer" };
+            let width = (BAR_WIDTH * bar.length / longest).ceil() as usize;
+            svg += &text(x, top + 13, class, &bar.name);
+            svg += &format!(
+                "<rect class=\"{class}\" x=\"{left}\" y=\"{top}\" width=\"{width}\" height=\"16\" rx=\"2\"/>\n"
+            );
+            svg += &text(left + width + 6, top + 13, class, &bar.figure);
+        }
+        svg
+    }
+}
+
+fn draw(title: &str, panels: &[Panel]) -> String {
+    let bars = panels.iter().map(|panel| panel.bars.len()).max().unwrap_or(0);
+    let pitch = PANEL_HEAD + bars * BAR_PITCH + MARGIN;
+    let width = MARGIN + PANELS_ACROSS * PANEL_WIDTH;
+    let height = CHART_HEAD + panels.len().div_ceil(PANELS_ACROSS) * pitch;
+    let mut svg = format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
+         viewBox=\"0 0 {width} {height}\" role=\"img\">\n<title>{}</title>\n<style>{STYLE}</style>\n\
+         <rect class=\"card\" x=\"0.5\" y=\"0.5\" width=\"{}\" height=\"{}\" rx=\"8\"/>\n",
+        escape(title),
+        width - 1,
+        height - 1,
+    );
+    svg += &text(MARGIN, 30, "title", title);
+    for (i, panel) in panels.iter().enumerate() {
+        let (across, down) = (i % PANELS_ACROSS, i / PANELS_ACROSS);
+        svg += &panel.draw(MARGIN + across * PANEL_WIDTH, CHART_HEAD + down * pitch);
+    }
+    svg + "</svg>\n"
+}
+
+fn text(x: usize, y: usize, class: &str, content: &str) -> String {
+    format!("<text class=\"{class}\" x=\"{x}\" y=\"{y}\">{}</text>\n", escape(content))
+}
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace(char::is_control, " ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::heaps::{ours, peers};
+    use crate::report::table::Cell;
+
+    #[test]
+    fn half_the_time_is_twice_the_bar_and_labels_stay_text() {
+        let mut table = Table::new("", Unit::Nanos, &[ours::HEAP, peers::TALC, peers::MALLOC]);
+        table.push("", [10.0, 20.0, 1.0].map(Cell::exact).into());
+        let svg = draw("t", &[Panel::new("<b>&", &table, &table.lines[0])]);
+        assert!(svg.contains("width=\"190\"") && svg.contains("width=\"95\""));
+        assert!(svg.contains(">&lt;b>&amp;<") && !svg.contains("malloc"));
+    }
+}

@@ -1,0 +1,70 @@
+//! Whether a call costs more on a heap with ten times the live blocks, holes or regions.
+
+use anyhow::Result;
+
+use super::Setup;
+use crate::count::{self, guard};
+use crate::heaps::{Contender, Role, ours, peers};
+use crate::report::table::{Bound, Cell, Table, Unit};
+
+/// The two heaps meet a slightly different mix of paths, so "the same" allows this much more.
+const SAME_COST: f64 = 1.1;
+
+struct Growth {
+    what: &'static str,
+    probe: &'static str,
+    n: usize,
+    /// The cost may grow with the logarithm of `n`.
+    logarithmic: bool,
+}
+
+const HEAP_GROWTHS: [Growth; 3] = [
+    Growth { what: "live blocks", probe: "live", n: 1000, logarithmic: false },
+    Growth { what: "holes", probe: "holes", n: 1000, logarithmic: false },
+    Growth { what: "regions", probe: "regions", n: 16, logarithmic: true },
+];
+const FRAME_GROWTHS: [Growth; 1] =
+    [Growth { what: "free frames", probe: "buddies", n: 1000, logarithmic: false }];
+
+pub fn scaling(_: &Setup) -> Result<Vec<Table>> {
+    if !count::have_valgrind() {
+        return Ok(vec![Table::skipped("Cost with ten times the heap", count::NO_VALGRIND)]);
+    }
+    tables(&[peers::TALC.as_reference(), peers::RLSF.as_reference()])
+}
+
+pub fn fast_paths(_: &Setup) -> Result<Vec<Table>> {
+    if !count::have_valgrind() {
+        return Ok(vec![Table::skipped("Fast paths", count::NO_VALGRIND)]);
+    }
+    Ok(vec![guard::fast_paths()?])
+}
+
+/// kheap's counts, with those of the heaps in `references` beside them.
+pub fn tables(references: &[Contender]) -> Result<Vec<Table>> {
+    let heaps = [&[ours::LOCKED_HEAP, ours::KERNEL_HEAP], references].concat();
+    Ok(vec![
+        table("Instructions a call on a heap", &heaps, &HEAP_GROWTHS)?,
+        table("Instructions to free a frame", &[ours::PAGES], &FRAME_GROWTHS)?,
+    ])
+}
+
+fn table(title: &str, contenders: &[Contender], growths: &[Growth]) -> Result<Table> {
+    let both = |growth: &Growth| [growth.n, 10 * growth.n].map(|n| format!("{}-{n}", growth.probe));
+    let probes: Vec<_> = growths.iter().flat_map(both).collect();
+    let costs = count::instructions(contenders, &probes)?;
+    let mut table = Table::plain(title, Unit::Count, &["at n", "at 10n"]);
+    for (&Growth { what, n, logarithmic, .. }, costs) in growths.iter().zip(costs.chunks(2)) {
+        let bound = if logarithmic { (10.0 * n as f64).log(n as f64) } else { SAME_COST };
+        for (i, Contender { name, role, .. }) in contenders.iter().enumerate() {
+            let (few, many) = (costs[0][i], costs[1][i]);
+            let label = format!("{name}, n = {n} {what}");
+            let line = table.push(label, vec![Cell::exact(few), Cell::exact(many)]);
+            if *role == Role::Subject {
+                let measure = format!("Cost on `{name}` with ten times the {what}");
+                line.expect(measure, Some(many / few), Unit::Ratio, Bound::AtMost(bound));
+            }
+        }
+    }
+    Ok(table)
+}
