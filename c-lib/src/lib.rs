@@ -39,7 +39,7 @@ fn status(succeeded: bool) -> c_int {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kheap_add_region(start: *mut c_void, size: usize) -> c_int {
     // SAFETY: the caller gives up the region.
-    status(!start.is_null() && unsafe { HEAP.add_region(start.cast(), size) }.is_ok())
+    status(unsafe { HEAP.add_region(start.cast(), size) }.is_ok())
 }
 
 /// Allocates `count` pages in a row, at an address that is a multiple of `alignment`.
@@ -47,9 +47,6 @@ pub unsafe extern "C" fn kheap_add_region(start: *mut c_void, size: usize) -> c_
 /// Returns NULL if `count` is 0, `alignment` is not a power of two or there is no such run.
 #[unsafe(no_mangle)]
 pub extern "C" fn kheap_alloc_pages(count: usize, alignment: usize) -> *mut c_void {
-    if count == 0 {
-        return ptr::null_mut();
-    }
     HEAP.alloc_pages(count, alignment).map_or(ptr::null_mut(), |run| run.as_ptr().cast())
 }
 
@@ -69,19 +66,23 @@ pub unsafe extern "C" fn kheap_free_pages(start: *mut c_void, count: usize) -> c
     )
 }
 
-/// The state of the heap, in bytes.
+/// The state of the heap. Sizes are in bytes.
 #[repr(C)]
 pub struct Stats {
     /// All regions together.
-    pub size: usize,
+    pub total: usize,
     /// Live blocks with their headers, and allocated pages.
     pub used: usize,
-    /// What is neither used nor the heap's own metadata.
+    /// Freed blocks that wait in caches.
+    pub cached: usize,
+    /// The rest, less the heap's own metadata and what it loses to rounding.
     pub free: usize,
     /// The highest that `used` has been, to within the CPUs' caches.
     pub peak: usize,
-    /// The largest size that kheap_malloc is sure to serve now.
+    /// The largest size that kheap_malloc is sure to serve now. It may be more after kheap_flush.
     pub largest: usize,
+    /// How many requests there was no memory for.
+    pub refusals: usize,
 }
 
 /// Reads the state of the heap.
@@ -89,11 +90,13 @@ pub struct Stats {
 pub extern "C" fn kheap_get_stats() -> Stats {
     let stats = HEAP.stats();
     Stats {
-        size: stats.size,
-        used: stats.used,
+        total: stats.total,
+        used: stats.live,
+        cached: stats.cached,
         free: stats.free,
         peak: stats.peak,
         largest: block::largest_within(stats.largest),
+        refusals: stats.refusals,
     }
 }
 

@@ -25,7 +25,7 @@ static int holds(const unsigned char *block, size_t size, unsigned char byte) {
 
 static void an_empty_heap_refuses(void) {
     CHECK(!kheap_malloc(1) && !kheap_realloc(NULL, 1) && !kheap_alloc_pages(1, KHEAP_PAGE_SIZE));
-    CHECK(kheap_get_stats().size == 0 && kheap_get_stats().largest == 0);
+    CHECK(kheap_get_stats().total == 0 && kheap_get_stats().largest == 0);
 }
 
 static void regions_are_checked(void) {
@@ -111,12 +111,14 @@ static void pages_are_aligned_and_checked(void) {
 }
 
 static void statistics_follow_the_blocks(void) {
+    kheap_flush();
     kheap_stats before = kheap_get_stats();
     void *block = kheap_malloc(before.largest);
     kheap_stats during = kheap_get_stats();
     CHECK(block && before.largest > 11 * MIB);
     CHECK(during.used >= before.largest && during.peak >= during.used);
     CHECK(during.free <= before.free - before.largest);
+    CHECK(!kheap_malloc(before.largest) && kheap_get_stats().refusals == before.refusals + 1);
     kheap_free(block);
 }
 

@@ -102,6 +102,6 @@ int main(void) {
     CHECK(stats.peak > sizeof memory / 10 * 9);
     CHECK(stats.used == 0 && kheap_validate() == 0);
     printf("SQLite %s: %lu requests, %lu refused, peak %zu of %zu bytes, integrity ok, %zu leaked\n",
-           sqlite3_libversion(), calls, refusals, stats.peak, stats.size, stats.used);
+           sqlite3_libversion(), calls, refusals, stats.peak, stats.total, stats.used);
     return 0;
 }

@@ -68,7 +68,7 @@ fn main(hart: usize) -> ! {
     HEAP.flush();
     HEAP.validate().expect("the heap is sound");
     let end = HEAP.stats();
-    assert_eq!((end.used, end.free), (0, fresh.free));
+    assert_eq!((end.used(), end.free), (0, fresh.free));
     println!("peak {} KiB; every byte is back", end.peak >> 10);
     board::exit(true)
 }

@@ -22,7 +22,7 @@ pub fn collections() {
     println!(
         "collections: {} strings in a map, {} KiB in use",
         names.len(),
-        HEAP.stats().used >> 10
+        HEAP.stats().used() >> 10
     );
 }
 
@@ -32,7 +32,7 @@ pub fn pages() {
     assert!(run.addr().get().is_multiple_of(MEGAPAGE));
     // SAFETY: the pages are this function's own, and the heap checks a free before it acts on it.
     let second_free = unsafe {
-        run.write_bytes(0xff, 3 * 4096);
+        run.write_bytes(0xff, 3 * kheap::PAGE_SIZE);
         HEAP.free_pages(run, 3).expect("the run is allocated");
         HEAP.free_pages(run, 3)
     };

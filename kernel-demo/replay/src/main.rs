@@ -18,6 +18,8 @@ use core::slice;
 use bootloader_api::config::Mapping;
 use bootloader_api::info::MemoryRegionKind;
 use bootloader_api::{BootInfo, BootloaderConfig, entry_point};
+use kheap::x86_64::X86Platform;
+use kheap::{KernelHeap, LockedHeap};
 use talc::{TalcLock, source::Manual};
 use uart_16550::SerialPort;
 use x86_64::instructions::{hlt, port::Port};
@@ -56,10 +58,16 @@ fn main(boot: &'static mut BootInfo) -> ! {
     };
 
     // SAFETY: each heap has the arena to itself, because it is never used after its own line.
+    // Only one CPU runs.
     unsafe {
-        let heap = kheap::LockedHeap::empty();
+        let heap = LockedHeap::empty();
         heap.lock().init(start, size);
         measure("LockedHeap", &heap);
+
+        let heap = KernelHeap::<X86Platform, 1>::empty();
+        assert!(X86Platform::register_cpu(0), "the CPU cannot hold its number");
+        heap.add_region(start, size).expect("the arena is large");
+        measure("KernelHeap", &heap);
 
         let heap = TalcLock::<spin::Mutex<()>, _>::new(Manual);
         heap.lock().claim(start, size).expect("the arena is large");

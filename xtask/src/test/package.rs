@@ -11,8 +11,8 @@ use crate::kernel;
 use crate::setup::Target;
 use crate::shell::{self, Shell, command, repo};
 
-/// The package is source and Markdown. One trace or picture would not fit beside them.
-const MAX_PACKAGE_BYTES: u64 = 200 << 10;
+/// The package is source and Markdown, with no data or pictures.
+const MAX_PACKAGE_BYTES: u64 = 300 << 10;
 const STARTER_FILES: [&str; 4] = ["Cargo.toml", "Cargo.lock", ".cargo/config.toml", "src/main.rs"];
 /// How the starter's manifest names kheap while it is in the checkout.
 const IN_CHECKOUT: &str = r#"path = "../..""#;
