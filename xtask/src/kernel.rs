@@ -154,7 +154,10 @@ pub fn cargo(shell: &Shell, toolchain: &Toolchain) -> Result<Command> {
 
 /// Runs a Cargo command that builds one program, and returns the program's file.
 pub fn build(shell: &Shell, cargo: &mut Command) -> Result<PathBuf> {
-    let messages = shell.read(cargo.arg("--message-format=json-render-diagnostics"))?;
+    // The compiler's errors go to standard error as text; the messages are of no use to a reader.
+    let (status, messages) =
+        shell.capture(cargo.arg("--message-format=json-render-diagnostics"), None)?;
+    ensure!(status.success(), "the kernel did not build");
     let program = messages.lines().rev().find_map(|line| {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
         message["executable"].as_str().map(PathBuf::from)

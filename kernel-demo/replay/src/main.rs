@@ -33,6 +33,10 @@ const CONFIG: BootloaderConfig = {
     config
 };
 
+/// talc links `alloc`, which asks for one. Nothing allocates from it.
+#[global_allocator]
+static UNUSED: LockedHeap = LockedHeap::empty();
+
 entry_point!(main, config = &CONFIG);
 
 fn main(boot: &'static mut BootInfo) -> ! {
