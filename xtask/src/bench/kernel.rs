@@ -1,23 +1,23 @@
 //! `cargo xtask bench --kernel`: boots `kernel-demo/replay` on a trace, and tabulates its counts.
 
-use std::fmt::Write;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
-use kheap_rep::{Call, Trace, bundled_path};
+use kheap_rep::{Call, HEAP_TRACES, Trace, bundled_path};
 use runner_options::Machine;
 
 use crate::kernel;
 use crate::setup::{Setup, Toolchain};
 use crate::shell::{Shell, repo, with_progress};
 
-const TRACE: &str = "linux-boot";
 const PAGE: &str = "docs/benchmarks.md";
 const MARKERS: [&str; 2] = ["<!-- bench:kernel -->", "<!-- /bench:kernel -->"];
-/// The allocators that the ratios are against, as the kernel names them.
-const PEERS: [&str; 2] = ["talc", "linked_list_allocator"];
+/// As the kernel names them: kheap's two heaps, and then its peers.
+const ALLOCATORS: [&str; 4] = ["LockedHeap", "KernelHeap", "talc", "linked_list_allocator"];
+
+type Costs = [f64; ALLOCATORS.len()];
 
 const MEMORY: &str = "1G";
 /// A quarter of the machine, which leaves room for any allocator's waste.
@@ -27,7 +27,7 @@ const MAX_CALLS: usize = 2_000_000;
 
 /// Replays a trace in QEMU on kheap, talc and linked_list_allocator, and counts instructions.
 ///
-/// Without --trace, it replays linux-boot and rewrites its table in docs/benchmarks.md.
+/// Without --trace, it replays each Linux trace and rewrites the table in docs/benchmarks.md.
 #[derive(Parser)]
 #[command(name = "cargo xtask bench --kernel", no_binary_name = true)]
 pub struct Flags {
@@ -45,15 +45,26 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(&self, setup: Setup) -> Result<()> {
-        let trace = load(self.trace.as_ref().unwrap_or(&bundled_path(TRACE)))?;
+        let linux = HEAP_TRACES.into_iter().filter(|name| name.starts_with("linux"));
+        let traces: Vec<_> = match &self.trace {
+            Some(file) => vec![("your trace", load(file)?)],
+            None => {
+                linux.map(|name| Ok((name, load(&bundled_path(name))?))).collect::<Result<_>>()?
+            }
+        };
         let toolchain = kernel::prepare(setup, &Machine::default())?;
         let shell = Shell::Terminal;
-        let table =
-            with_progress("replaying", || measure(&shell, &toolchain, &trace, self.timeout))?;
+        let mut rows = Vec::new();
+        for (name, trace) in &traces {
+            eprintln!("Replaying {name}: {} calls", trace.calls().len());
+            let costs =
+                with_progress("replaying", || measure(&shell, &toolchain, trace, self.timeout))?;
+            rows.push((*name, costs));
+        }
+        let table = table(&rows);
         shell.say(&table);
         if self.trace.is_none() {
-            publish(&format!("`{TRACE}`, {table}"))
-                .with_context(|| format!("cannot update {PAGE}"))?;
+            publish(&table).with_context(|| format!("cannot update {PAGE}"))?;
             eprintln!("Wrote the table to {PAGE}.");
         }
         Ok(())
@@ -72,13 +83,8 @@ pub fn load(file: &Path) -> Result<Trace> {
     Ok(trace)
 }
 
-/// Boots the kernel on `trace`, and returns its results as Markdown.
-pub fn measure(
-    shell: &Shell,
-    toolchain: &Toolchain,
-    trace: &Trace,
-    timeout: u32,
-) -> Result<String> {
+/// Boots the kernel on `trace`, and returns the instructions a call of each of [`ALLOCATORS`].
+pub fn measure(shell: &Shell, toolchain: &Toolchain, trace: &Trace, timeout: u32) -> Result<Costs> {
     let calls = [trace.calls(), trace.leftovers()].concat();
     let ramdisk = tempfile::NamedTempFile::new()?;
     fs::write(&ramdisk, calls.iter().flat_map(pack).collect::<Vec<_>>())?;
@@ -94,7 +100,7 @@ pub fn measure(
         ..Machine::default()
     };
     let output = shell.read(&mut kernel::boot(file, &machine))?;
-    table(&output, calls.len()).with_context(|| format!("the kernel printed {output:?}"))
+    costs(&output, calls.len()).with_context(|| format!("the kernel printed {output:?}"))
 }
 
 /// A call as the kernel reads it: its slot, and the block's size after the call.
@@ -107,23 +113,28 @@ fn pack(call: &Call) -> impl Iterator<Item = u8> + use<> {
     words.map(narrow).into_iter().flat_map(u32::to_le_bytes)
 }
 
-fn table(output: &str, calls: usize) -> Option<String> {
-    let row = |line| {
-        let (name, count) = str::split_once(line, '\t')?;
-        Some((name, count.parse::<u64>().ok()? as f64 / calls as f64))
+fn costs(output: &str, calls: usize) -> Option<Costs> {
+    let cost = |name| {
+        let count = output.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('\t'))?;
+        Some(count.parse::<u64>().ok()? as f64 / calls as f64)
     };
-    let rows: Vec<_> = output.lines().map(row).collect::<Option<_>>()?;
-    let peers = rows.iter().filter(|(name, _)| PEERS.contains(name));
-    let best = peers.map(|(_, cost)| *cost).reduce(f64::min)?;
+    ALLOCATORS.into_iter().map(cost).collect::<Option<Vec<_>>>()?.try_into().ok()
+}
 
+/// A row for each trace, as Markdown.
+pub fn table(rows: &[(&str, Costs)]) -> String {
     let mut table = format!(
-        "{calls} calls in QEMU with `-icount`, the replay loop's own instructions left out:\n\n\
-         | Allocator | Instructions a call | Best peer / this |\n|---|--:|--:|\n"
+        "Instructions a call in QEMU (`-icount`), with the frees of leftovers and without the replay \
+         loop.\nIn brackets: the best peer's count over kheap's.\n\n\
+         | Trace | {} |\n|---|--:|--:|--:|--:|\n",
+        ALLOCATORS.join(" | ")
     );
-    for (name, cost) in rows {
-        writeln!(table, "| {name} | {cost:.1} | {:.2}x |", best / cost).ok()?;
+    for (name, [locked, kernel, talc, list]) in rows {
+        let [locked, kernel] =
+            [locked, kernel].map(|cost| format!("{cost:.1} ({:.2}x)", talc.min(*list) / cost));
+        table += &format!("| {name} | {locked} | {kernel} | {talc:.1} | {list:.1} |\n");
     }
-    Some(table)
+    table
 }
 
 /// Puts `table` between the page's markers.
@@ -137,14 +148,16 @@ fn publish(table: &str) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use super::table;
+    use super::{costs, table};
 
     #[test]
     fn ratios_are_to_the_best_peer() {
-        let text = table("Heap\t200\ntalc\t500\nlinked_list_allocator\t1000\n", 10).unwrap();
-        assert!(text.contains("| Heap | 20.0 | 2.50x |"), "{text}");
-        assert!(text.contains("| linked_list_allocator | 100.0 | 0.50x |"), "{text}");
-        assert_eq!(table("Heap\t200\n", 10), None);
-        assert_eq!(table("talc\t500\nnoise\n", 10), None);
+        let output = "LockedHeap\t200\nKernelHeap\t1000\ntalc\t900\nlinked_list_allocator\t500\n";
+        let text = table(&[("boot", costs(output, 10).unwrap())]);
+        assert!(
+            text.ends_with("| boot | 20.0 (2.50x) | 100.0 (0.50x) | 90.0 | 50.0 |\n"),
+            "{text}"
+        );
+        assert_eq!(costs("LockedHeap\t200\n", 10), None);
     }
 }

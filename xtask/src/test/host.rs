@@ -37,8 +37,10 @@ pub fn guard(run: &Run<'_>) {
     run.report.step("instruction counts", |shell| shell.run(bench::host().arg("guard")));
     if run.has_runner() {
         run.report.step("replay inside a kernel", |shell| {
-            let trace = bench::kernel::load(&bundled_path("linux-spawn"))?;
-            shell.say(bench::kernel::measure(shell, run.toolchain(), &trace, 120)?);
+            let name = "linux-spawn";
+            let trace = bench::kernel::load(&bundled_path(name))?;
+            let costs = bench::kernel::measure(shell, run.toolchain(), &trace, 120)?;
+            shell.say(bench::kernel::table(&[(name, costs)]));
             Ok(())
         });
     }
