@@ -1,0 +1,3 @@
+//! The heaps, through their public API.
+
+mod model;

@@ -1,0 +1,41 @@
+//! Seeded runs of every heap against the shadow model.
+
+use kheap_model::{for_seeds, scaled, scenario};
+
+const SEEDS: usize = scaled(40, 2);
+const STEPS: usize = scaled(4000, 150);
+
+#[test]
+fn heap() {
+    for_seeds(SEEDS, STEPS, scenario::heap);
+}
+
+#[test]
+fn locked_heap() {
+    for_seeds(SEEDS, STEPS, scenario::locked);
+}
+
+#[test]
+fn kernel_heap() {
+    for_seeds(SEEDS, STEPS, scenario::kernel);
+}
+
+#[test]
+fn growing_heap() {
+    for_seeds(SEEDS, STEPS, scenario::growing);
+}
+
+#[test]
+fn frames() {
+    for_seeds(SEEDS, STEPS, scenario::frames);
+}
+
+#[test]
+fn memory_maps() {
+    for_seeds(5 * SEEDS, scaled(30, 6), scenario::memory_map);
+}
+
+#[test]
+fn buddy() {
+    for_seeds(5 * SEEDS, STEPS / 4, scenario::buddy);
+}

@@ -1,0 +1,308 @@
+//! Makes calls on a heap, and holds each result against the shadow.
+
+use std::alloc::Layout;
+use std::ops::Range;
+use std::ptr::NonNull;
+
+use kheap::{Frames, FreeError, Owner, PAGE_SIZE};
+
+use crate::gaps::{gaps, must_serve_block, must_serve_pages};
+use crate::{Block, Dice, Kind, MIB, Shadow, Subject, layout, scaled};
+
+/// Beyond this many live blocks, a step frees.
+const MOST_LIVE: usize = scaled(4000, 60);
+/// One refusal in this many is held against the free stretches, which takes a walk.
+const REFUSALS_PER_CHECK: usize = 8;
+
+/// What the driver may assume of its heap.
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    /// The addresses of each region. Every block lies in one.
+    pub regions: Vec<Range<usize>>,
+    /// The most bytes to ask for.
+    pub largest: usize,
+    /// Whether every free stretch of the regions can serve a request.
+    pub refusals_are_final: bool,
+    /// Whether others call the heap too.
+    pub is_shared: bool,
+    /// Where physical address 0 is mapped, if the heap has frames.
+    pub physical_offset: Option<usize>,
+}
+
+/// A heap and its shadow. Every method panics if they disagree.
+pub struct Driver<S> {
+    /// The heap.
+    pub heap: S,
+    /// What it has handed out.
+    pub shadow: Shadow,
+    /// What may be assumed.
+    pub rules: Rules,
+    /// The calls made so far.
+    pub calls: u64,
+    /// The requests that were refused.
+    pub refusals: usize,
+    /// The size of the latest request, which the next one often repeats.
+    last_size: usize,
+}
+
+impl<S: Subject> Driver<S> {
+    /// A driver for a heap with nothing live.
+    pub fn new(heap: S, rules: Rules) -> Self {
+        Self { heap, shadow: Shadow::default(), rules, calls: 0, refusals: 0, last_size: 24 }
+    }
+
+    /// Makes a call, or a burst of calls.
+    pub fn step(&mut self, dice: &mut Dice<'_>) {
+        let live = self.shadow.blocks().len();
+        match if live > MOST_LIVE { 61 } else { dice.below(64) } {
+            0..20 => drop(self.allocate(self.any_layout(dice))),
+            20..38 if live != 0 => self.free(self.any_block(dice)),
+            38..50 if live != 0 => self.resize(dice),
+            50..54 => drop(self.take_run(dice)),
+            54 if live != 0 => self.free_wrongly(dice),
+            55..59 => {
+                let layout = self.any_layout(dice);
+                (0..dice.spread(MOST_LIVE / 8)).all(|_| self.allocate(layout));
+            }
+            59 => {
+                let count = 1 << dice.below(4);
+                (0..dice.spread(MOST_LIVE / 32)).all(|_| self.alloc_pages(count, PAGE_SIZE));
+            }
+            60..62 => (0..dice.spread(live).min(live)).for_each(|done| {
+                // The newest first, or every other one.
+                self.free(if live % 2 == 0 { live - done - 1 } else { 2 * done % (live - done) });
+            }),
+            62 if dice.one_in(8) => self.heap.flush(),
+            _ => {}
+        }
+        self.last_size = self.shadow.blocks().last().map_or(24, |block| block.layout.size());
+    }
+
+    /// Allocates a block. Returns whether it was served.
+    pub fn allocate(&mut self, layout: Layout) -> bool {
+        self.calls += 1;
+        match self.heap.allocate(layout) {
+            Some(start) => self.adopt(start, layout, Kind::Bytes),
+            None => {
+                self.refused(layout, |gap| must_serve_block(gap, layout.size(), layout.align()))
+            }
+        }
+    }
+
+    /// Allocates a run of pages. Returns whether it was served.
+    pub fn alloc_pages(&mut self, count: usize, align: usize) -> bool {
+        self.calls += 1;
+        let layout = layout(count * PAGE_SIZE, align);
+        match self.heap.alloc_pages(count, align) {
+            Ok(start) => self.adopt(start, layout, Kind::Pages),
+            Err(_) => self.refused(layout, |gap| must_serve_pages(gap, layout.size(), align)),
+        }
+    }
+
+    /// Frees the shadow's block at `index`.
+    pub fn free(&mut self, index: usize) {
+        let block = self.shadow.remove(index);
+        self.calls += 1;
+        if block.kind == Kind::Bytes {
+            // SAFETY: the block is live, and forgotten here.
+            unsafe { self.heap.deallocate(block.start, block.layout) };
+        } else {
+            assert_eq!(self.free_run(&block, 0, block.layout.size() / PAGE_SIZE), Ok(()));
+        }
+    }
+
+    /// Resizes the shadow's block at `index`. Returns whether that was served.
+    pub fn reallocate(&mut self, index: usize, size: usize) -> bool {
+        let block = self.shadow.remove(index);
+        let new = layout(size, block.layout.align());
+        self.calls += 1;
+        // SAFETY: the block is live, and is forgotten here if the call succeeds.
+        if let Some(start) = unsafe { self.heap.reallocate(block.start, block.layout, size) } {
+            // SAFETY: the new block has that many bytes.
+            unsafe { block.check_at(start, size) };
+            assert!(size > block.layout.size() || start == block.start, "a shrink moved {block:?}");
+            return self.adopt(start, new, Kind::Bytes);
+        }
+        assert!(size > block.layout.size(), "{block:?} may not shrink to {size}");
+        block.check();
+        // The block is out of the shadow, so its own bytes count as free.
+        self.refused(new, |gap| must_serve_block(gap, size, new.align()));
+        self.shadow.insert(block);
+        false
+    }
+
+    /// Checks the heap's invariants and its statistics.
+    pub fn audit(&mut self) {
+        assert_eq!(self.heap.validate(), Ok(()));
+        let stats = self.heap.stats();
+        let parts = stats.live + stats.rounding + stats.cached + stats.free + stats.metadata;
+        assert_eq!(parts, stats.total, "{stats:?}");
+        assert!(stats.peak >= stats.live && stats.largest <= stats.free, "{stats:?}");
+        if self.rules.is_shared {
+            return;
+        }
+        assert_eq!(stats.live, self.shadow.bytes(), "{stats:?}");
+        assert_eq!(stats.refusals, self.refusals);
+    }
+
+    /// Checks that what the statistics call the largest block is served.
+    pub fn take_largest(&mut self) {
+        let stats = self.heap.stats();
+        if stats.largest != 0 {
+            assert!(self.allocate(layout(stats.largest, 8)), "the largest block of {stats:?}");
+            self.free(self.shadow.blocks().len() - 1);
+        }
+    }
+
+    /// Frees every block.
+    pub fn free_all(&mut self) {
+        (0..self.shadow.blocks().len()).for_each(|_| self.free(0));
+    }
+
+    /// Frees every block, and checks that all memory has merged back.
+    pub fn finish(&mut self) {
+        self.audit();
+        self.free_all();
+        self.audit();
+        self.heap.flush();
+        self.audit();
+        let stats = self.heap.stats();
+        assert_eq!((stats.live, stats.rounding, stats.cached), (0, 0, 0), "{stats:?}");
+        let is_held = |owner| matches!(owner, Owner::Slab { .. } | Owner::Pages | Owner::Cached);
+        assert_eq!(self.heap.pages().iter().find(|run| is_held(run.owner)), None);
+    }
+
+    fn any_layout(&self, dice: &mut Dice<'_>) -> Layout {
+        let most = dice.pick(&[0, 64, 300, 300, 2000, 10_000, 100_000, self.rules.largest]);
+        let size = match most {
+            0 => self.last_size,
+            _ if dice.one_in(128) => 0,
+            _ => dice.spread(most.min(self.rules.largest)),
+        };
+        let most_bits = dice.pick(&[4, 4, 4, 4, 4, 8, 13, scaled(22, 14)]);
+        layout(size, 1 << dice.below(most_bits))
+    }
+
+    /// An index into the shadow, which is not empty. Half of the time it is a new block's.
+    fn any_block(&self, dice: &mut Dice<'_>) -> usize {
+        let live = self.shadow.blocks().len();
+        if dice.one_in(2) { dice.below(live) } else { live - dice.spread(live) }
+    }
+
+    fn resize(&mut self, dice: &mut Dice<'_>) {
+        let index = self.any_block(dice);
+        let block = &self.shadow.blocks()[index];
+        let old = block.layout.size();
+        let size = match dice.below(4) {
+            0 => old.saturating_sub(dice.spread(old)).max(1),
+            1 => old + dice.spread(old.max(64)),
+            _ => self.any_layout(dice).size().max(1),
+        };
+        if block.kind == Kind::Bytes {
+            self.reallocate(index, size);
+        }
+    }
+
+    fn take_run(&mut self, dice: &mut Dice<'_>) -> bool {
+        let most = dice.pick(&[1, 8, 8, self.rules.largest / PAGE_SIZE]);
+        let count = dice.spread(most);
+        let align = PAGE_SIZE << if dice.one_in(3) { dice.below(scaled(10, 4)) } else { 0 };
+        match self.rules.physical_offset {
+            Some(offset) if !dice.one_in(3) => self.alloc_frames(dice, offset, count, align),
+            _ => self.alloc_pages(count, align),
+        }
+    }
+
+    fn alloc_frames(
+        &mut self,
+        dice: &mut Dice<'_>,
+        offset: usize,
+        count: usize,
+        align: usize,
+    ) -> bool {
+        const LOW: u64 = MIB as u64;
+        let odd = dice.spread(32 * MIB) as u64;
+        let limit = dice.pick(&[u64::MAX, u64::MAX, u64::MAX, LOW, 16 * LOW, 4096 * LOW, odd]);
+        let (size, is_zeroed) = (count * PAGE_SIZE, count <= 8 && dice.one_in(4));
+        let frames = Frames::new(count).aligned(align).below(limit);
+        self.calls += 1;
+        let Some((address, start)) =
+            self.heap.alloc_frames(if is_zeroed { frames.zeroed() } else { frames })
+        else {
+            let limit = usize::try_from(limit).unwrap_or(usize::MAX);
+            return self.refused(layout(size, align), |gap| {
+                let physical =
+                    gap.start.wrapping_sub(offset)..gap.end.wrapping_sub(offset).min(limit);
+                limit / PAGE_SIZE > MIB / PAGE_SIZE && must_serve_pages(&physical, size, align)
+            });
+        };
+        assert_eq!(start.addr().get(), offset.wrapping_add(address as usize));
+        assert!(address + size as u64 <= limit, "{address:#x} for {frames:?}");
+        assert!(
+            address >= LOW || address != 0 && limit <= LOW + 4095,
+            "{address:#x} for {frames:?}"
+        );
+        if is_zeroed {
+            // SAFETY: the run is new, and has been written.
+            let bytes = unsafe { NonNull::slice_from_raw_parts(start, size).as_ref() };
+            assert!(bytes == vec![0; size], "{frames:?} are not zeroed");
+        }
+        self.adopt(start, layout(size, align), Kind::Frames(address))
+    }
+
+    /// Frees a run with a wrong count, from its middle, and twice. Each is an error.
+    fn free_wrongly(&mut self, dice: &mut Dice<'_>) {
+        let index = self.any_block(dice);
+        if self.shadow.blocks()[index].kind == Kind::Bytes {
+            return;
+        }
+        let run = self.shadow.remove(index);
+        let count = run.layout.size() / PAGE_SIZE;
+        let name = if let Kind::Frames(at) = run.kind { at } else { run.range().start as u64 };
+        let wrong = dice.pick(&[0, count / 2, count + 1, 2 * count, usize::MAX]);
+        let error = self.free_run(&run, 0, wrong);
+        let Err(FreeError::WrongCount { address, given, actual, .. }) = error else {
+            panic!("freeing {wrong} pages of {run:?} gave {error:?}");
+        };
+        assert_eq!((address, given, actual), (name, wrong, count));
+        let is_unknown = |error, at| matches!(error, Err(FreeError::NotAllocated { address, .. }) if address == at);
+        let inside = dice.spread(run.layout.size() - 1);
+        assert!(is_unknown(self.free_run(&run, inside, 1), name + inside as u64), "inside {run:?}");
+        run.check();
+        assert_eq!(self.free_run(&run, 0, count), Ok(()));
+        assert!(self.rules.is_shared || is_unknown(self.free_run(&run, 0, count), name), "{run:?}");
+    }
+
+    fn free_run(&mut self, run: &Block, offset: usize, count: usize) -> Result<(), FreeError> {
+        // SAFETY: the only live run that can start there is `run`, which is out of the shadow.
+        unsafe {
+            match run.kind {
+                Kind::Frames(address) => self.heap.free_frames(address + offset as u64, count),
+                _ => self.heap.free_pages(run.start.add(offset), count),
+            }
+        }
+    }
+
+    fn adopt(&mut self, start: NonNull<u8>, layout: Layout, kind: Kind) -> bool {
+        let (from, to) = (start.addr().get(), start.addr().get() + layout.size());
+        let is_inside =
+            self.rules.regions.iter().any(|range| range.start <= from && to <= range.end);
+        assert!(is_inside, "{start:?} with {layout:?} is in no region");
+        if let (Some(offset), Kind::Bytes | Kind::Pages) = (self.rules.physical_offset, kind) {
+            assert!(from.wrapping_sub(offset) >= MIB, "{start:?} is below 1 MiB");
+        }
+        // SAFETY: the heap has just handed the block out.
+        self.shadow.insert(unsafe { Block::fill(start, layout, kind, self.calls as usize) });
+        true
+    }
+
+    fn refused(&mut self, layout: Layout, would_serve: impl Fn(&Range<usize>) -> bool) -> bool {
+        self.refusals += 1;
+        if self.rules.refusals_are_final && self.refusals % REFUSALS_PER_CHECK == 1 {
+            let gaps = gaps(&self.rules.regions, &self.shadow, &self.heap.pages());
+            let gap = gaps.iter().find(|gap| would_serve(gap));
+            assert!(gap.is_none(), "{layout:?} was refused, but {gap:x?} is free");
+        }
+        false
+    }
+}

@@ -1,0 +1,56 @@
+//! The free stretches of a heap, worked out from the shadow. They say when a refusal is false.
+
+use std::ops::Range;
+
+use kheap::{Owner, PAGE_SIZE, PageRun};
+
+use crate::{MIB, Shadow};
+
+/// What a live block may take outside a slab.
+fn footprint(size: usize) -> usize {
+    size.max(32).next_multiple_of(8)
+}
+
+/// The stretches of `regions` that hold no live block, slab, metadata or memory below 1 MiB.
+pub(crate) fn gaps(
+    regions: &[Range<usize>],
+    shadow: &Shadow,
+    pages: &[PageRun],
+) -> Vec<Range<usize>> {
+    let blocks = shadow.blocks().iter().map(|block| {
+        let start = block.start.addr().get();
+        start..start + footprint(block.layout.size())
+    });
+    let pages = pages.iter().filter_map(|run| {
+        let size = run.pages * PAGE_SIZE;
+        let low = run.physical.map_or(0, |at| (MIB as u64).saturating_sub(at) as usize);
+        let taken = if matches!(run.owner, Owner::Slab { .. }) { size } else { low.min(size) };
+        (taken != 0).then(|| run.address..run.address + taken)
+    });
+    let mut taken: Vec<_> = blocks.chain(pages).collect();
+    taken.sort_unstable_by_key(|range| range.start);
+    let mut gaps = Vec::new();
+    for region in regions {
+        // The metadata is at the end: at most 0.8%, and a header.
+        let end = region.end.saturating_sub(region.len() / 125 + 256);
+        let mut from = region.start.next_multiple_of(8);
+        for range in taken.iter().filter(|range| range.end > region.start && range.start < end) {
+            gaps.push(from..range.start);
+            from = from.max(range.end);
+        }
+        gaps.push(from..end);
+    }
+    gaps.retain(|gap| !gap.is_empty());
+    gaps
+}
+
+/// Whether `gap` exceeds a block's size and alignment by a bin step, which is at most an eighth.
+pub(crate) fn must_serve_block(gap: &Range<usize>, size: usize, align: usize) -> bool {
+    let needed = footprint(size) + align;
+    gap.len() >= needed + needed / 8 + 8
+}
+
+/// Whether `gap` holds `size` bytes at a multiple of `align`.
+pub(crate) fn must_serve_pages(gap: &Range<usize>, size: usize, align: usize) -> bool {
+    gap.start.next_multiple_of(align) + size <= gap.end
+}

@@ -1,0 +1,88 @@
+//! Regions of any size at odd addresses, each between two fences that must not change.
+
+use std::ops::Range;
+use std::slice;
+
+use crate::{Dice, KIB, MIB, Memory, Rules, scaled};
+
+const FENCE: [u8; 64] = [0xfe; 64];
+const SMALLEST: usize = 300;
+const SLOTS: usize = scaled(48, 3);
+
+/// Address space in slots, with at most one region in each.
+pub(super) struct Regions {
+    memory: Memory,
+    slot: usize,
+    /// The offsets of the regions, in the order that they were made.
+    made: Vec<Range<usize>>,
+}
+
+impl Regions {
+    /// Makes the first region.
+    pub(super) fn new(dice: &mut Dice<'_>) -> Self {
+        let sizes = [2 * KIB, 16 * KIB, 100 * KIB, MIB, MIB, 8 * MIB, 8 * MIB, 40 * MIB];
+        let size = dice.pick(&sizes[..scaled(sizes.len(), 4)]);
+        let slot = 2 * size + 16 * KIB;
+        let mut regions = Self { memory: Memory::new(SLOTS * slot), slot, made: Vec::new() };
+        let size = SMALLEST + size - dice.below(size);
+        regions.place(dice, size);
+        regions
+    }
+
+    pub(super) fn first(&self) -> (*mut u8, usize) {
+        (self.memory.at(self.made[0].start), self.made[0].len())
+    }
+
+    /// Makes a region, unless the slot that the dice choose is taken.
+    pub(super) fn another(&mut self, dice: &mut Dice<'_>) -> Option<(*mut u8, usize)> {
+        let size = SMALLEST + dice.spread(self.slot / 4);
+        self.place(dice, size)
+    }
+
+    /// Makes the first region longer, and returns by how much.
+    pub(super) fn extend_first(&mut self, dice: &mut Dice<'_>) -> usize {
+        self.check_fences();
+        let first = &mut self.made[0];
+        let room = (first.start / self.slot + 1) * self.slot - FENCE.len() - first.end;
+        let by = dice.spread(room / 4).min(room);
+        first.end += by;
+        self.put_fence(self.made[0].end);
+        by
+    }
+
+    pub(super) fn rules(&self) -> Rules {
+        let regions = self.made.iter().map(|offsets| self.memory.addresses(offsets.clone()));
+        let largest = self.made.iter().map(Range::len).max().unwrap_or(0);
+        Rules { regions: regions.collect(), largest, refusals_are_final: true, ..Rules::default() }
+    }
+
+    pub(super) fn check_fences(&self) {
+        for offset in self.made.iter().flat_map(|region| [region.start - FENCE.len(), region.end]) {
+            // SAFETY: a fence is inside the memory, and outside every region.
+            let fence = unsafe { slice::from_raw_parts(self.memory.at(offset), FENCE.len()) };
+            assert_eq!(fence, FENCE, "a byte outside the regions has changed");
+        }
+    }
+
+    fn place(&mut self, dice: &mut Dice<'_>, size: usize) -> Option<(*mut u8, usize)> {
+        let slot = dice.below(SLOTS);
+        if self.made.iter().any(|region| region.start / self.slot == slot) {
+            return None;
+        }
+        let start =
+            slot * self.slot + 4 * KIB + if dice.one_in(4) { 0 } else { dice.below(8 * KIB) };
+        self.put_fence(start - FENCE.len());
+        self.put_fence(start + size);
+        // A heap must not count on zeros, least of all where its metadata goes.
+        let dirty = size.min(size / 100 + KIB);
+        // SAFETY: the bytes are inside the slot, which is unused.
+        unsafe { self.memory.at(start + size - dirty).write_bytes(0xa5, dirty) };
+        self.made.push(start..start + size);
+        Some((self.memory.at(start), size))
+    }
+
+    fn put_fence(&self, offset: usize) {
+        // SAFETY: a fence is inside the memory, and outside every region.
+        unsafe { self.memory.at(offset).cast::<[u8; FENCE.len()]>().write(FENCE) };
+    }
+}

@@ -1,0 +1,144 @@
+//! One interface to all the heaps.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ptr::NonNull;
+
+use kheap::lock_api::RawMutex;
+use kheap::{
+    AllocError, Corruption, Frames, FreeError, Heap, KernelHeap, LockedHeap, PageRun, Platform,
+    Stats,
+};
+
+/// A heap under test. Each method, with its contract, is the heaps' own of that name.
+#[allow(missing_docs, clippy::missing_safety_doc)]
+pub trait Subject {
+    fn allocate(&mut self, layout: Layout) -> Option<NonNull<u8>>;
+    unsafe fn deallocate(&mut self, ptr: NonNull<u8>, layout: Layout);
+    unsafe fn reallocate(
+        &mut self,
+        ptr: NonNull<u8>,
+        old: Layout,
+        new: usize,
+    ) -> Option<NonNull<u8>>;
+    fn alloc_pages(&mut self, count: usize, align: usize) -> Result<NonNull<u8>, AllocError>;
+    unsafe fn free_pages(&mut self, run: NonNull<u8>, count: usize) -> Result<(), FreeError>;
+    fn flush(&mut self);
+    fn stats(&self) -> Stats;
+    fn validate(&self) -> Result<(), Corruption>;
+    fn pages(&self) -> Vec<PageRun>;
+
+    /// The physical address, and where it is mapped.
+    fn alloc_frames(&mut self, _: Frames) -> Option<(u64, NonNull<u8>)> {
+        None
+    }
+
+    unsafe fn free_frames(&mut self, _address: u64, _count: usize) -> Result<(), FreeError> {
+        unreachable!("this heap hands out no frames")
+    }
+}
+
+/// The methods that differ only in how the heap is reached.
+macro_rules! forward {
+    ($this:ident => $heap:expr) => {
+        fn alloc_pages(&mut $this, count: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
+            $heap.alloc_pages(count, align)
+        }
+
+        unsafe fn free_pages(&mut $this, run: NonNull<u8>, count: usize) -> Result<(), FreeError> {
+            // SAFETY: the contract is the same.
+            unsafe { $heap.free_pages(run, count) }
+        }
+
+        fn stats(&$this) -> Stats {
+            $heap.stats()
+        }
+
+        fn validate(&$this) -> Result<(), Corruption> {
+            $heap.validate()
+        }
+
+        fn pages(&$this) -> Vec<PageRun> {
+            $heap.inspect().pages().collect()
+        }
+    };
+}
+
+/// The methods of a heap that is a global allocator.
+macro_rules! forward_globally {
+    () => {
+        fn allocate(&mut self, layout: Layout) -> Option<NonNull<u8>> {
+            // SAFETY: these heaps serve a size of 0 too.
+            NonNull::new(unsafe { GlobalAlloc::alloc(*self, layout) })
+        }
+
+        unsafe fn deallocate(&mut self, ptr: NonNull<u8>, layout: Layout) {
+            // SAFETY: the contract is the same.
+            unsafe { GlobalAlloc::dealloc(*self, ptr.as_ptr(), layout) }
+        }
+
+        unsafe fn reallocate(
+            &mut self,
+            ptr: NonNull<u8>,
+            old: Layout,
+            new: usize,
+        ) -> Option<NonNull<u8>> {
+            // SAFETY: the contract is the same.
+            NonNull::new(unsafe { GlobalAlloc::realloc(*self, ptr.as_ptr(), old, new) })
+        }
+    };
+}
+
+impl Subject for Heap {
+    forward!(self => (*self));
+
+    fn allocate(&mut self, layout: Layout) -> Option<NonNull<u8>> {
+        Heap::allocate(self, layout).ok()
+    }
+
+    unsafe fn deallocate(&mut self, ptr: NonNull<u8>, layout: Layout) {
+        // SAFETY: the contract is the same.
+        unsafe { Heap::deallocate(self, ptr, layout) }
+    }
+
+    unsafe fn reallocate(
+        &mut self,
+        ptr: NonNull<u8>,
+        old: Layout,
+        new: usize,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: the contract is the same.
+        unsafe { Heap::reallocate(self, ptr, old, new) }.ok()
+    }
+
+    fn flush(&mut self) {
+        Heap::flush(self);
+    }
+}
+
+impl Subject for &LockedHeap {
+    forward!(self => self.lock());
+    forward_globally!();
+
+    fn flush(&mut self) {
+        self.lock().flush();
+    }
+}
+
+impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Subject for &KernelHeap<P, CPUS, R> {
+    forward!(self => (**self));
+    forward_globally!();
+
+    fn flush(&mut self) {
+        self.flush_all();
+    }
+
+    fn alloc_frames(&mut self, frames: Frames) -> Option<(u64, NonNull<u8>)> {
+        let address = KernelHeap::alloc_frames(self, frames).ok()?;
+        Some((address, self.frame_pointer(address).expect("a frame of this heap")))
+    }
+
+    unsafe fn free_frames(&mut self, address: u64, count: usize) -> Result<(), FreeError> {
+        // SAFETY: the contract is the same.
+        unsafe { KernelHeap::free_frames(self, address, count) }
+    }
+}
