@@ -38,3 +38,6 @@ pub use lock_api;
 pub use platform::Platform;
 pub use stats::{CacheInfo, Inspect, Owner, PageRun, Refusal, Stats};
 pub use util::align::{PAGE_SIZE, align_down_size, align_up, align_up_size};
+#[cfg(loom)]
+#[doc(hidden)]
+pub use util::model;

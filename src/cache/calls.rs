@@ -13,8 +13,6 @@ use crate::util::poison;
 pub(super) struct Calls<'a, H> {
     pub(super) host: &'a H,
     pub(super) cache: &'a Descriptor,
-    /// What a checked heap's reports call it.
-    pub(super) label: &'static str,
 }
 
 impl<H: Host> Calls<'_, H> {
@@ -86,7 +84,7 @@ impl<H: Host> Calls<'_, H> {
         layout: Layout,
         count: usize,
     ) -> Result<NonNull<u8>, CacheError> {
-        let block = self.host.alloc_named(layout, self.label);
+        let block = self.host.alloc_named(layout, &self.cache.name);
         let outside = &self.cache.state.outside;
         // If another heap has taken the host's place, the block is not counted.
         let _uncounted = self.held(|_, _| outside.set(outside.get() + block.map_or(0, |_| count)));
@@ -99,10 +97,11 @@ impl<H: Host> Calls<'_, H> {
     /// longer used.
     pub(super) unsafe fn free_outside(&self, block: NonNull<u8>, layout: Layout, count: usize) {
         let outside = &self.cache.state.outside;
-        // A checked heap survives a double free, so the count must too.
-        let _uncounted = self.held(|_, _| outside.set(outside.get().saturating_sub(count)));
         // SAFETY: by this function's contract.
-        unsafe { self.host.dealloc(block.as_ptr(), layout) };
+        if unsafe { self.host.free_named(block, layout) } {
+            // A checked heap survives a free to the wrong cache, so the count must too.
+            let _uncounted = self.held(|_, _| outside.set(outside.get().saturating_sub(count)));
+        }
     }
 
     /// The layout of `count` objects in a row.

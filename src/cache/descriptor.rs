@@ -4,17 +4,16 @@
 //! state. A [`Held`] is the proof.
 
 use core::alloc::Layout;
-use core::cell::{Cell, UnsafeCell};
 use core::ptr::NonNull;
 
 use super::local::OnLocal;
-use super::{CacheName, Local};
+use super::{CacheError, CacheName, Local};
 use crate::buddy::{Request, Space};
 use crate::front::Stack;
 use crate::pool::Pool;
-use crate::slab::{Shape, Slabs};
+use crate::slab::{Class, Shape, Slabs};
 use crate::util::align::{PAGE_SIZE, up};
-use crate::util::sync::Published;
+use crate::util::sync::{Cell, Published, UnsafeCell};
 
 /// All CPUs together may keep this share of the heap for one cache ...
 const BUDGET_SHARE: usize = 64;
@@ -77,6 +76,19 @@ impl Descriptor {
                 reserved: Cell::new(0),
                 target: Cell::new(0),
             },
+        }
+    }
+
+    /// Refuses what no heap would take.
+    pub(super) fn check(&self) -> Result<(), CacheError> {
+        if self.name.as_bytes().is_empty() {
+            Err(CacheError::BadName)
+        } else if self.layout.size() == 0 {
+            Err(CacheError::ZeroSize)
+        } else if Class::all().any(|class| CacheName::of_class(class.size()) == self.name) {
+            Err(CacheError::DuplicateName)
+        } else {
+            Ok(())
         }
     }
 

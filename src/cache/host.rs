@@ -3,7 +3,7 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
-use super::Local;
+use super::{CacheName, Local};
 use crate::AllocError;
 use crate::pool::Pool;
 
@@ -41,10 +41,21 @@ pub(crate) unsafe trait Internals: GlobalAlloc {
     fn on_each_cpu(&self, f: &(dyn Fn(&mut Pool, usize) + Sync));
 
     /// An ordinary block on behalf of the cache `name`. Its size is not 0.
-    fn alloc_named(&self, layout: Layout, name: &'static str) -> Option<NonNull<u8>> {
+    fn alloc_named(&self, layout: Layout, name: &CacheName) -> Option<NonNull<u8>> {
         let _ = name;
         // SAFETY: the size is checked not to be 0.
         (layout.size() != 0).then(|| NonNull::new(unsafe { self.alloc(layout) }))?
+    }
+
+    /// Frees a block, and returns whether it was live. Only a checked heap can tell that it was not.
+    ///
+    /// # Safety
+    ///
+    /// It came from [`alloc_named`](Self::alloc_named) with `layout`, and is no longer used.
+    unsafe fn free_named(&self, block: NonNull<u8>, layout: Layout) -> bool {
+        // SAFETY: by this function's contract.
+        unsafe { self.dealloc(block.as_ptr(), layout) };
+        true
     }
 }
 
@@ -52,7 +63,7 @@ pub(crate) unsafe trait Internals: GlobalAlloc {
 mod checked {
     use lock_api::RawMutex;
 
-    use super::{AllocError, Host, Internals, Layout, Local, NonNull, Pool};
+    use super::{AllocError, CacheName, Host, Internals, Layout, Local, NonNull, Pool};
     use crate::checked::{Checked, Hooks};
 
     impl<A: Host, H: Hooks, R: RawMutex> Host for Checked<A, H, R> {}
@@ -81,8 +92,13 @@ mod checked {
 
         fn on_each_cpu(&self, _: &(dyn Fn(&mut Pool, usize) + Sync)) {}
 
-        fn alloc_named(&self, layout: Layout, name: &'static str) -> Option<NonNull<u8>> {
+        fn alloc_named(&self, layout: Layout, name: &CacheName) -> Option<NonNull<u8>> {
             self.allocate_for(layout, name)
+        }
+
+        unsafe fn free_named(&self, block: NonNull<u8>, layout: Layout) -> bool {
+            // SAFETY: by this function's contract.
+            unsafe { self.free_if_live(block, layout) }
         }
     }
 }

@@ -1,10 +1,9 @@
 //! One CPU's stack of free objects of one named cache.
 
-use core::cell::UnsafeCell;
 use core::ptr::NonNull;
 
 use crate::front::Stack;
-use crate::util::sync::Published;
+use crate::util::sync::{Published, UnsafeCell};
 
 /// A cache line of its own.
 #[repr(align(64))]

@@ -39,7 +39,7 @@ use crate::AllocError;
 pub enum CacheError {
     /// The name is empty, or longer than 64 bytes.
     BadName,
-    /// The heap already has a cache of this name.
+    /// The heap already has a cache or a size class of this name.
     DuplicateName,
     /// The heap has no cache of this name.
     UnknownName,
@@ -74,7 +74,7 @@ impl fmt::Display for CacheError {
             Self::ZeroSize => f.write_str("a cache's objects must have a size"),
             Self::TooMany => f.write_str("the heap has too many named caches"),
             Self::InUse { objects, handles } => {
-                write!(f, "the cache has {objects} live objects and {handles} handles")
+                write!(f, "the cache is in use (live objects: {objects}, handles: {handles})")
             }
             Self::Alloc(error) => error.fmt(f),
         }

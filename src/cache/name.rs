@@ -8,10 +8,11 @@ const LONGEST: usize = 64;
 ///
 /// `Display` writes it as one word that cannot break a row of a table: a space, a control character
 /// or the like becomes an escape such as `\u{20}`.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CacheName {
-    len: u8,
+    /// Zeros follow the name, so the derived order is that of the text.
     bytes: [u8; LONGEST],
+    len: u8,
 }
 
 impl CacheName {
@@ -39,7 +40,12 @@ impl CacheName {
 
     /// The name as it was given.
     pub fn as_str(&self) -> &str {
-        core::str::from_utf8(&self.bytes[..self.len.into()]).unwrap_or_default()
+        core::str::from_utf8(self.as_bytes()).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
     }
 }
 

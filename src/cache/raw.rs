@@ -53,6 +53,7 @@ impl<'h, H: Host> RawCache<'h, H> {
     ///
     /// If the name is bad or taken, the size is 0, or the heap has no room for a descriptor.
     pub fn create(host: &'h H, name: &str, layout: Layout) -> Result<Self, CacheError> {
+        Descriptor::new(name, layout).check()?;
         let place = |pool: &mut Pool| {
             let block = pool.alloc_joining(BYTES, DESCRIPTOR.align())?;
             pool.count_table(BYTES);
@@ -220,7 +221,7 @@ impl<'h, H: Host> RawCache<'h, H> {
 
     fn calls(&self) -> Calls<'_, H> {
         // SAFETY: this handle keeps the descriptor alive.
-        Calls { host: self.host, cache: unsafe { self.cache.as_ref() }, label: "untyped cache" }
+        Calls { host: self.host, cache: unsafe { self.cache.as_ref() } }
     }
 }
 

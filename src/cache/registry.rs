@@ -48,7 +48,7 @@ impl Registry {
     pub(super) fn by_name(&self, name: &str) -> Option<NonNull<Descriptor>> {
         self.pointers()
             .zip(self.iter())
-            .find(|(_, cache)| cache.name.as_str() == name)
+            .find(|(_, cache)| cache.name.as_bytes() == name.as_bytes())
             .map(|it| it.0)
     }
 
@@ -133,7 +133,7 @@ impl Registry {
 }
 
 impl Pool {
-    /// Adds a cache to the list. `locals` are given for a typed one.
+    /// Adds a cache that has passed its [`check`](Descriptor::check). `locals` are given for a typed one.
     ///
     /// # Safety
     ///
@@ -147,11 +147,7 @@ impl Pool {
     ) -> Result<(), CacheError> {
         // SAFETY: by this function's contract.
         let cache = unsafe { pointer.as_ref() };
-        if cache.name.as_str().is_empty() {
-            return Err(CacheError::BadName);
-        } else if cache.layout.size() == 0 {
-            return Err(CacheError::ZeroSize);
-        } else if self.caches.by_name(cache.name.as_str()).is_some() {
+        if self.caches.by_name(cache.name.as_str()).is_some() {
             return Err(CacheError::DuplicateName);
         }
         if self.caches.id == 0 {

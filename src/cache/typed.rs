@@ -16,6 +16,10 @@ use crate::util::poison;
 /// call is one push or pop. An object takes at least the size of a pointer. On a checked heap, each
 /// is a checked block instead.
 ///
+/// A slab is the fewest pages, up to 16, that lose at most an eighth, and is aligned to its size. A
+/// larger object gets pages of its own. So a heap of a few pages may refuse an object that would fit
+/// as an ordinary block.
+///
 /// ```
 /// # #[cfg(feature = "spin")] {
 /// use kheap::{Cache, LockedHeap};
@@ -39,7 +43,6 @@ use crate::util::poison;
 pub struct Cache<T, H: Host + 'static> {
     locals: H::Locals,
     host: &'static H,
-    name: &'static str,
     descriptor: Descriptor,
     objects: PhantomData<fn(T) -> T>,
 }
@@ -51,7 +54,7 @@ impl<T, H: Host> Cache<T, H> {
     /// A cache on `host`. It is registered there when it is first used.
     pub const fn new(name: &'static str, host: &'static H) -> Self {
         let descriptor = Descriptor::new(name, Layout::new::<T>());
-        Self { locals: H::LOCALS, host, name, descriptor, objects: PhantomData }
+        Self { locals: H::LOCALS, host, descriptor, objects: PhantomData }
     }
 
     /// Registers the cache now, so that statistics list it and a bad name is found early.
@@ -96,7 +99,8 @@ impl<T, H: Host> Cache<T, H> {
     }
 
     /// As [`alloc`](Self::alloc), for an interrupt handler: it neither wins memory back nor calls a
-    /// hook, and takes from the reserve when no object is at hand.
+    /// hook, and takes from the reserve when no object is at hand. On a checked heap, it is an
+    /// ordinary allocation that falls back on the reserve.
     ///
     /// # Errors
     ///
@@ -204,6 +208,7 @@ impl<T, H: Host> Cache<T, H> {
     pub(super) fn calls(&'static self) -> Result<Calls<'static, H>, CacheError> {
         let (cache, locals) = (&self.descriptor, self.locals.as_ref());
         if cache.owner.get() == 0 {
+            cache.check()?;
             let register = |pool: &mut Pool| match cache.owner.get() {
                 // SAFETY: both are `'static`, and only the holder of the host's lock gets here.
                 0 => unsafe { pool.register(cache.into(), Some(locals), H::WRAPS) },
@@ -220,12 +225,12 @@ impl<T, H: Host> Cache<T, H> {
     }
 
     pub(super) fn registered(&'static self) -> Calls<'static, H> {
-        Calls { host: self.host, cache: &self.descriptor, label: self.name }
+        Calls { host: self.host, cache: &self.descriptor }
     }
 }
 
 impl<T, H: Host> fmt::Debug for Cache<T, H> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Cache").field("name", &self.name).finish_non_exhaustive()
+        f.debug_struct("Cache").field("name", &self.descriptor.name).finish_non_exhaustive()
     }
 }

@@ -13,6 +13,7 @@ use super::guarded::{FRESH, Guarded};
 use super::ledger::{Batch, Fault, Ledger, Limit, Refusal};
 use super::table::{Entry, NONE, Storage, Table};
 use super::{Bug, CallSite, Checked, Hooks};
+use crate::CacheName;
 
 /// The entries in a table's first storage, and the least that it grows by.
 const MIN_GROWTH: usize = 64;
@@ -57,7 +58,7 @@ unsafe impl<A: GlobalAlloc, H: Hooks, R: RawMutex> GlobalAlloc for Checked<A, H,
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller gives the block up.
-        without_unwinding!(unsafe { self.free(block.addr(), layout, &H::call_site()) })
+        without_unwinding!(unsafe { self.free(block.addr(), layout, &H::call_site()) });
     }
 
     /// Moves the block, so that a write through the old pointer is caught. Only a shrink for which
@@ -71,16 +72,21 @@ unsafe impl<A: GlobalAlloc, H: Hooks, R: RawMutex> GlobalAlloc for Checked<A, H,
 }
 
 impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
-    /// Allocates a block that reports and leak lists attribute to `cache`. `dealloc` frees it.
+    /// Allocates a block that reports and leak lists attribute to `cache`.
     #[inline(never)]
-    pub(crate) fn allocate_for(&self, layout: Layout, cache: &'static str) -> Option<NonNull<u8>> {
-        NonNull::new(without_unwinding!(self.allocate(
-            layout,
-            FRESH,
-            &H::call_site(),
-            Some(cache),
-            true
-        )))
+    pub(crate) fn allocate_for(&self, layout: Layout, cache: &CacheName) -> Option<NonNull<u8>> {
+        let cache = Some(cache);
+        NonNull::new(without_unwinding!(self.allocate(layout, FRESH, &H::call_site(), cache, true)))
+    }
+
+    /// As `dealloc`, and returns whether there was such a block.
+    ///
+    /// # Safety
+    /// If a live block starts at `block`, its owner has given it up.
+    #[inline(never)]
+    pub(crate) unsafe fn free_if_live(&self, block: NonNull<u8>, layout: Layout) -> bool {
+        // SAFETY: the caller's promise.
+        without_unwinding!(unsafe { self.free(block.addr().get(), layout, &H::call_site()) })
     }
 
     /// Only an allocation that is `fallible` counts towards an injected failure.
@@ -90,7 +96,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
         layout: Layout,
         fill: u8,
         site: &CallSite,
-        cache: Option<&'static str>,
+        cache: Option<&CacheName>,
         fallible: bool,
     ) -> *mut u8 {
         let Some(outer) = Guarded::outer_layout(layout) else { return ptr::null_mut() };
@@ -127,10 +133,12 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
         ptr::null_mut()
     }
 
+    /// Returns whether there was such a block.
+    ///
     /// # Safety
     /// If a live block starts at `address`, its owner has given it up.
     #[inline(always)]
-    unsafe fn free(&self, address: usize, layout: Layout, site: &CallSite) {
+    unsafe fn free(&self, address: usize, layout: Layout, site: &CallSite) -> bool {
         let mut batch = Batch::new();
         let within_limit = self.with_block(layout, site, |ledger, trusted| {
             let origin = ledger.intern(site, None).unwrap_or(NONE);
@@ -143,6 +151,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
         if within_limit == Some(false) {
             self.drain(self.limit, site);
         }
+        within_limit.is_some()
     }
 
     /// # Safety

@@ -12,6 +12,7 @@ use super::ledger::{Ledger, Record, State};
 use super::report::{Cache, Count};
 use super::table::{Id, NONE};
 use super::{Block, CallSite, Checked, Hooks};
+use crate::CacheName;
 
 /// A moment in the life of one checked heap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,7 +30,7 @@ pub struct Leak {
     /// Where they were allocated. It is unknown in a list [by cache](Leaks::by_cache).
     pub site: CallSite,
     /// The named cache that they came from, if any.
-    pub cache: Option<&'static str>,
+    pub cache: Option<CacheName>,
     /// How many there are.
     pub blocks: usize,
     /// The sum of their sizes.
@@ -60,7 +61,7 @@ pub struct Leaks<'a> {
 }
 
 /// What the blocks of a group share. Groups are listed in this order.
-type Key = (Option<&'static str>, Id);
+type Key = (Option<CacheName>, Id);
 
 /// Which blocks are listed.
 #[derive(Clone, Copy)]
@@ -142,13 +143,14 @@ impl<'a> Leaks<'a> {
 
     /// Finds and adds up the first group after the last one.
     fn next_group(&self, ledger: &Ledger) -> Option<(Key, Leak)> {
-        let mut first: Option<(Key, Leak, u64)> = None;
+        let after = self.after.as_ref().map(|(cache, origin)| (cache, *origin));
+        let mut first: Option<(_, Leak, u64)> = None;
         for record in ledger.records.entries().iter().filter(|record| self.filter.accepts(record)) {
-            let cache = ledger.origin(record.allocated).cache;
+            let cache = &ledger.origin(record.allocated).cache;
             let key = (cache, if self.by_cache { NONE } else { record.allocated });
             let (address, bytes) = (record.address(), record.block.layout().size());
             match &mut first {
-                _ if Some(key) <= self.after => {}
+                _ if Some(key) <= after => {}
                 Some((first, ..)) if *first < key => {}
                 Some((first, leak, oldest)) if *first == key => {
                     leak.blocks += 1;
@@ -158,13 +160,13 @@ impl<'a> Leaks<'a> {
                     }
                 }
                 _ => {
-                    let leak =
-                        Leak { site: ledger.origin(key.1).site, cache, blocks: 1, bytes, address };
+                    let site = ledger.origin(key.1).site;
+                    let leak = Leak { site, cache: *cache, blocks: 1, bytes, address };
                     first = Some((key, leak, record.serial));
                 }
             }
         }
-        first.map(|(key, leak, _)| (key, leak))
+        first.map(|((cache, origin), leak, _)| ((*cache, origin), leak))
     }
 }
 

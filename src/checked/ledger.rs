@@ -17,8 +17,10 @@ use core::mem::{self, MaybeUninit};
 use core::ptr::NonNull;
 
 use super::guarded::Guarded;
+use super::origin::Origin;
 use super::table::{Entry, Id, NONE, Table};
 use super::{Block, Bug, CallSite, Report};
+use crate::CacheName;
 
 /// Released records that are not reused while the table has room, to name a late double free.
 const REMEMBERED: usize = 64;
@@ -61,25 +63,6 @@ impl Entry for Record {
     #[inline]
     fn key(&self) -> Option<usize> {
         self.is_live().then(|| self.address())
-    }
-}
-
-/// Where calls come from. Each is stored once, however many blocks share it.
-#[derive(Clone, Copy)]
-pub(super) struct Origin {
-    pub site: CallSite,
-    pub cache: Option<&'static str>,
-}
-
-impl Origin {
-    /// What the number [`NONE`] stands for.
-    pub const UNKNOWN: Self = Self { site: CallSite::UNKNOWN, cache: None };
-}
-
-impl Entry for Origin {
-    #[inline]
-    fn key(&self) -> Option<usize> {
-        Some(self.site.digest() ^ self.cache.map_or(0, str::len))
     }
 }
 
@@ -174,17 +157,16 @@ impl Ledger {
 
     /// The number of an origin, or `None` if it is new and its table is full.
     #[inline]
-    pub fn intern(&mut self, site: &CallSite, cache: Option<&'static str>) -> Option<Id> {
+    pub fn intern(&mut self, site: &CallSite, cache: Option<&CacheName>) -> Option<Id> {
         if site.is_unknown() && cache.is_none() {
             return Some(NONE);
         }
-        let origin = Origin { site: *site, cache };
-        let key = origin.key()?;
-        let same = |other: &Origin| other.site.matches(site) && other.cache == cache;
+        let key = Origin::key_of(site, cache);
+        let same = |other: &Origin| other.site.matches(site) && other.cache.as_ref() == cache;
         if let Some((id, _)) = self.origins.parts().find(key, same) {
             return Some(id);
         }
-        let id = self.origins.push(origin)?;
+        let id = self.origins.push(Origin { site: *site, cache: cache.copied() })?;
         self.origins.parts().chain(id, key);
         Some(id)
     }
@@ -343,8 +325,8 @@ impl Ledger {
         let damage = match state {
             // SAFETY: the block is held and live.
             State::Live | State::Lost => unsafe { block.mend_zones() },
-            // SAFETY: the block is held and poisoned.
             State::Quarantined => {
+                // SAFETY: the block is held and poisoned.
                 unsafe { block.mend_poison() }.map(|at| (Bug::WriteAfterFree, at))
             }
             State::Released => None,

@@ -41,6 +41,7 @@ mod heap;
 mod hooks;
 mod leaks;
 mod ledger;
+mod origin;
 mod report;
 // The scan needs a load written in assembly.
 #[cfg(any(

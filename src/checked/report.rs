@@ -4,6 +4,7 @@ use core::alloc::Layout;
 use core::fmt;
 
 use super::CallSite;
+use crate::CacheName;
 
 /// A kind of heap bug. A `realloc` counts as a free of the old block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,7 +35,7 @@ pub struct Block {
     /// The size and alignment that were asked for.
     pub layout: Layout,
     /// The named cache that it came from, if any.
-    pub cache: Option<&'static str>,
+    pub cache: Option<CacheName>,
     /// Where it was allocated.
     pub allocated: CallSite,
     /// Where it was freed, unless it is live.
@@ -129,7 +130,7 @@ impl fmt::Display for Count {
 }
 
 /// Prints a cache's name as the end of a line, quoted and with control characters escaped.
-pub(super) struct Cache(pub Option<&'static str>);
+pub(super) struct Cache(pub Option<CacheName>);
 
 impl fmt::Display for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,14 +1,12 @@
 //! One CPU's state: what only it touches, and the few counts that it publishes.
 
-use core::cell::UnsafeCell;
-
 use super::magazines::BlockCache;
 use super::runs::{CACHED_ORDERS, RunCache};
 use crate::Corruption;
 use crate::error::ensure;
 use crate::pool::Pool;
 use crate::region::{Map, SharedMap};
-use crate::util::sync::Published;
+use crate::util::sync::{Published, UnsafeCell};
 
 /// Two cache lines, since processors fetch them in pairs.
 #[repr(C, align(128))]

@@ -1,6 +1,5 @@
 //! From an address to its region: one comparison for the region used last, else a search.
 
-use core::cell::Cell;
 use core::ptr::{self, NonNull};
 
 use super::directory::{Directory, Header};
@@ -10,7 +9,7 @@ use crate::error::{Corruption, ensure};
 use crate::util::align::PAGE_SHIFT;
 use crate::util::list::Links;
 use crate::util::poison;
-use crate::util::sync::{AtomicPtr, Ordering};
+use crate::util::sync::{AtomicPtr, Cell, Ordering};
 
 pub(crate) struct Map {
     hot: Cell<Region>,

@@ -15,11 +15,10 @@
 //! and have no marks, as are the bins' pages that hold no end of a free extent. So any number of
 //! pages change hands by a write to one record.
 
-use core::cell::Cell;
 use core::num::NonZeroUsize;
-use core::sync::atomic::{AtomicU8, Ordering};
 
 use crate::util::align::{PAGE_SHIFT, PAGE_SIZE};
+use crate::util::sync::{AtomicU8, Cell, Ordering};
 
 /// The bytes that one mark stands for.
 pub(crate) const CELL: usize = PAGE_SIZE / 128;

@@ -146,7 +146,7 @@ impl<'a> Inspect<'a> {
     ///
     /// If no cache has this name.
     pub fn dump(self, name: &str) -> Result<impl fmt::Display + use<'a>, CacheError> {
-        let info = self.caches().filter(|info| info.name.as_str() == name).last();
+        let info = self.caches().find(|info| info.name.as_str() == name);
         let info = info.ok_or(CacheError::UnknownName)?;
         Ok(Text(move |f: &mut fmt::Formatter<'_>| tables::dump(self, &info, f)))
     }

@@ -48,10 +48,11 @@ pub(super) fn buddyinfo(heap: Inspect<'_>, f: &mut Formatter<'_>) -> fmt::Result
 
 pub(super) fn dump(heap: Inspect<'_>, info: &CacheInfo, f: &mut Formatter<'_>) -> fmt::Result {
     let CacheInfo { name, active, objects, object_size, slabs, .. } = info;
-    writeln!(f, "{name}: {active} of {objects} objects of {object_size} B, in {slabs} slabs")?;
+    let noun = if *slabs == 1 { "slab" } else { "slabs" };
+    writeln!(f, "{name}: {active} of {objects} objects of {object_size} B, in {slabs} {noun}")?;
     for run in heap.pages() {
-        if let Owner::Slab { cache, is_named, used, capacity, .. } = run.owner
-            && (cache, is_named) == (info.name, info.is_named)
+        if let Owner::Slab { cache, used, capacity, .. } = run.owner
+            && cache == info.name
         {
             let full = (used * BAR).div_ceil(capacity).min(BAR);
             let (address, empty) = (run.address, BAR - full);

@@ -3,5 +3,7 @@
 pub(crate) mod align;
 pub(crate) mod bitmap;
 pub(crate) mod list;
+#[cfg(loom)]
+pub mod model;
 pub(crate) mod poison;
 pub(crate) mod sync;

@@ -41,6 +41,8 @@ pub(crate) fn allow(_start: NonNull<u8>, _size: usize) {
 /// `at` is valid for reads of a `T`, and holds one. It need not be aligned.
 #[inline(always)]
 pub(crate) unsafe fn peek<T: Copy>(at: NonNull<T>) -> T {
+    #[cfg(loom)]
+    super::model::read(at.addr().get());
     allow(at.cast(), size_of::<T>());
     // SAFETY: by this function's contract.
     let value = unsafe { at.read_unaligned() };
@@ -55,6 +57,8 @@ pub(crate) unsafe fn peek<T: Copy>(at: NonNull<T>) -> T {
 /// `at` is valid for writes of a `T`. It need not be aligned.
 #[inline(always)]
 pub(crate) unsafe fn poke<T: Copy>(at: NonNull<T>, value: T) {
+    #[cfg(loom)]
+    super::model::write(at.addr().get());
     allow(at.cast(), size_of::<T>());
     // SAFETY: by this function's contract.
     unsafe { at.write_unaligned(value) };

@@ -1,6 +1,15 @@
-//! The atomics that CPUs share. Only loads and stores are used, so no compare-and-swap is needed.
+//! The cells and atomics that pass between CPUs. Only loads and stores are used, so no
+//! compare-and-swap is needed. With `--cfg loom`, each tells the model checker how it is used.
 
-pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+pub(crate) use core::sync::atomic::Ordering;
+#[cfg(not(loom))]
+pub(crate) use core::{
+    cell::{Cell, UnsafeCell},
+    sync::atomic::{AtomicPtr, AtomicU8, AtomicUsize},
+};
+
+#[cfg(loom)]
+pub(crate) use super::model::{AtomicPtr, AtomicU8, AtomicUsize, Cell, UnsafeCell};
 
 /// A number that one CPU at a time writes, and that any CPU may read.
 pub(crate) struct Published(AtomicUsize);
