@@ -23,10 +23,7 @@ pub struct Tables {
 impl Tables {
     /// Tables that are not loaded yet.
     pub const fn new() -> Self {
-        Self {
-            tss: Once::new(),
-            gdt: Once::new(),
-        }
+        Self { tss: Once::new(), gdt: Once::new() }
     }
 
     /// Loads the tables on this CPU. Panics if they have been loaded before.
@@ -35,10 +32,7 @@ impl Tables {
     ///
     /// The [`SPARE_STACK_SIZE`] bytes below `spare_stack_top` must be this CPU's alone, for good.
     pub unsafe fn load(&'static self, spare_stack_top: VirtAddr) {
-        assert!(
-            !self.tss.is_completed(),
-            "each CPU needs descriptor tables of its own"
-        );
+        assert!(!self.tss.is_completed(), "each CPU needs descriptor tables of its own");
         let mut tss = TaskStateSegment::new();
         tss.interrupt_stack_table[usize::from(DOUBLE_FAULT_STACK)] = spare_stack_top;
 

@@ -1,10 +1,23 @@
-//! The interrupt descriptor table. Every CPU exception becomes a panic that says where it struck.
+//! The interrupt descriptor table. Every CPU exception becomes a panic that says where it struck,
+//! and each interrupt goes to the module of its device.
+
+use core::arch::naked_asm;
 
 use spin::Once;
+use x86_64::VirtAddr;
 use x86_64::registers::control::Cr2;
 use x86_64::structures::idt::{InterruptDescriptorTable, InterruptStackFrame, PageFaultErrorCode};
 
-use crate::gdt;
+use crate::{apic, gdt, smp, timer};
+
+/// The vector of each CPU's timer.
+pub const TIMER: u8 = 0x20;
+/// The vector by which one CPU calls or wakes another.
+pub const CALL: u8 = 0xf0;
+/// The vector of an interrupt that was withdrawn on its way.
+pub const SPURIOUS: u8 = 0xff;
+
+static NMI_HANDLER: Once<fn()> = Once::new();
 
 /// Loads the table on this CPU. All CPUs share it.
 pub fn init() {
@@ -16,28 +29,69 @@ fn table() -> InterruptDescriptorTable {
     let mut idt = InterruptDescriptorTable::new();
     idt.divide_error.set_handler_fn(divide_error);
     idt.invalid_opcode.set_handler_fn(invalid_opcode);
-    idt.general_protection_fault
-        .set_handler_fn(general_protection_fault);
+    idt.general_protection_fault.set_handler_fn(general_protection_fault);
     idt.page_fault.set_handler_fn(page_fault);
     // An exception that has no handler of its own arrives here too.
     let entry = idt.double_fault.set_handler_fn(double_fault);
     // SAFETY: `gdt` gives each CPU a stack at this index, and no other handler uses it.
     unsafe { entry.set_stack_index(gdt::DOUBLE_FAULT_STACK) };
+
+    idt.non_maskable_interrupt.set_handler_fn(nmi);
+    idt[TIMER].set_handler_fn(timer);
+    idt[CALL].set_handler_fn(call);
+    idt[SPURIOUS].set_handler_fn(spurious);
     idt
 }
 
+/// Names the function that handles NMIs. Only the first call counts.
+///
+/// An NMI can strike while its CPU is inside the heap, so it may use only the heap's `try_` calls.
+pub fn set_nmi_handler(handler: fn()) {
+    NMI_HANDLER.call_once(|| handler);
+}
+
+/// Whether this CPU can read `address` now. It really tries, so a stale TLB entry counts.
+///
+/// # Safety
+///
+/// No device may be mapped there.
+pub unsafe fn can_read(address: VirtAddr) -> bool {
+    // SAFETY: the read has no effect, and `page_fault` recovers if it fails.
+    unsafe { probe(address.as_u64()) }
+}
+
+/// If its first instruction faults, `page_fault` goes on at [`probe_failed`].
+#[unsafe(naked)]
+unsafe extern "C" fn probe(address: u64) -> bool {
+    naked_asm!("mov al, [rdi]", "mov eax, 1", "ret")
+}
+
+extern "C" fn probe_failed() -> bool {
+    false
+}
+
+extern "x86-interrupt" fn timer(_: InterruptStackFrame) {
+    timer::tick();
+    apic::end_of_interrupt();
+}
+
+extern "x86-interrupt" fn call(_: InterruptStackFrame) {
+    smp::answer_calls();
+    apic::end_of_interrupt();
+}
+
+extern "x86-interrupt" fn spurious(_: InterruptStackFrame) {}
+
+extern "x86-interrupt" fn nmi(_: InterruptStackFrame) {
+    NMI_HANDLER.get().expect("an NMI arrived, and nothing handles it")();
+}
+
 extern "x86-interrupt" fn divide_error(frame: InterruptStackFrame) {
-    panic!(
-        "CPU exception: divide error, rip {:#x}",
-        frame.instruction_pointer
-    );
+    panic!("CPU exception: divide error, rip {:#x}", frame.instruction_pointer);
 }
 
 extern "x86-interrupt" fn invalid_opcode(frame: InterruptStackFrame) {
-    panic!(
-        "CPU exception: invalid opcode, rip {:#x}",
-        frame.instruction_pointer
-    );
+    panic!("CPU exception: invalid opcode, rip {:#x}", frame.instruction_pointer);
 }
 
 extern "x86-interrupt" fn general_protection_fault(frame: InterruptStackFrame, code: u64) {
@@ -45,13 +99,15 @@ extern "x86-interrupt" fn general_protection_fault(frame: InterruptStackFrame, c
     panic!("CPU exception: general protection fault (code {code}), rip {rip:#x}");
 }
 
-extern "x86-interrupt" fn page_fault(frame: InterruptStackFrame, code: PageFaultErrorCode) {
+extern "x86-interrupt" fn page_fault(mut frame: InterruptStackFrame, code: PageFaultErrorCode) {
     let (rip, address) = (frame.instruction_pointer, Cr2::read_raw());
-    let access = if code.contains(PageFaultErrorCode::CAUSED_BY_WRITE) {
-        "writing"
-    } else {
-        "reading"
-    };
+    if rip == VirtAddr::from_ptr(probe as *const ()) {
+        let instead = VirtAddr::from_ptr(probe_failed as *const ());
+        // SAFETY: `probe` has done nothing yet, so this is as if its caller had called the other.
+        return unsafe { frame.as_mut().update(|frame| frame.instruction_pointer = instead) };
+    }
+    let access =
+        if code.contains(PageFaultErrorCode::CAUSED_BY_WRITE) { "writing" } else { "reading" };
     panic!("CPU exception: page fault {access} {address:#x}, rip {rip:#x}");
 }
 

@@ -1,23 +1,35 @@
 //! A small x86_64 kernel that shows kheap at work.
 //!
 //! The demo in `main.rs` and every test kernel share this library. [`init`] reads in the order in
-//! which a kernel comes to life, and each device has a module of its own.
+//! which a kernel comes to life, and each device has a module of its own. Start at [`heap`] to see
+//! what kheap asks of a kernel.
 
 #![no_std]
 #![feature(abi_x86_interrupt)]
 
 extern crate alloc;
 
+pub mod apic;
 pub mod backtrace;
+pub mod clock;
 pub mod exit;
+pub mod firmware;
 pub mod gdt;
 pub mod heap;
 pub mod interrupts;
+pub mod lock;
+#[cfg(not(feature = "peer"))]
+pub mod objects;
 pub mod options;
 pub mod paging;
 mod panic;
+pub mod screen;
 pub mod serial;
+pub mod smp;
 pub mod testing;
+pub mod timer;
+#[cfg(not(feature = "region"))]
+pub mod workload;
 
 use bootloader_api::config::Mapping;
 use bootloader_api::{BootInfo, BootloaderConfig};
@@ -34,7 +46,7 @@ pub const BOOT_CONFIG: BootloaderConfig = {
     config
 };
 
-/// Takes the machine from the bootloader's hands to where `Box` and `Vec` work.
+/// Takes the machine from the bootloader's hands to where `Box` and `Vec` work on every CPU.
 ///
 /// # Safety
 ///
@@ -45,8 +57,19 @@ pub unsafe fn init(boot: &BootInfo) {
     println!("{}", Event::Base(boot.kernel_image_offset));
     gdt::init();
     interrupts::init();
-    // SAFETY: this is the first use of the page tables, and the bootloader's word on them holds.
-    unsafe { paging::init(boot) };
-    // SAFETY: this runs once, and nothing has used the memory that the map calls usable.
-    unsafe { heap::init(boot) };
+
+    // SAFETY: each step runs once, on the first CPU, after those that it builds on. What they are
+    // told about the machine comes from the bootloader and the firmware.
+    unsafe {
+        smp::register(0);
+        paging::init(boot);
+        heap::init(boot);
+
+        let devices = firmware::read(boot);
+        clock::init(devices.hpet);
+        apic::init(devices.local_apic);
+        timer::init();
+        smp::start_others(&devices.apic_ids);
+    }
+    x86_64::instructions::interrupts::enable();
 }

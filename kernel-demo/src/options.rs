@@ -18,17 +18,13 @@ pub fn get(key: &str) -> Option<&'static str> {
     static FILE: Once<([u8; MAX_LEN], usize)> = Once::new();
     let (bytes, len) = FILE.call_once(read_file);
     let text = str::from_utf8(&bytes[..*len]).expect("boot options are UTF-8");
-    text.lines()
-        .find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
+    text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
 }
 
 /// The value of the option `key` as a number or the like. Panics if it is not one.
 pub fn parse<T: FromStr>(key: &str) -> Option<T> {
     let text = get(key)?;
-    Some(
-        text.parse()
-            .unwrap_or_else(|_| panic!("bad value {text:?} for the boot option {key}")),
-    )
+    Some(text.parse().unwrap_or_else(|_| panic!("bad value {text:?} for the boot option {key}")))
 }
 
 /// Whether the option `key` is `true`.
@@ -51,10 +47,7 @@ fn read_file() -> ([u8; MAX_LEN], usize) {
         let item = u16::from_be_bytes(read());
         let (_reserved, name) = (read::<2>(), read::<56>());
         if name.starts_with(FILE_NAME) {
-            assert!(
-                len <= MAX_LEN,
-                "the boot options are longer than {MAX_LEN} bytes"
-            );
+            assert!(len <= MAX_LEN, "the boot options are longer than {MAX_LEN} bytes");
             select(item);
             bytes[..len].fill_with(|| read::<1>()[0]);
             return (bytes, len);

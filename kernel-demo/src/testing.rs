@@ -32,11 +32,9 @@ impl ktest::Kernel for Demo {
     }
 
     fn check(test: &dyn Fn()) {
-        let before = heap::used();
+        let before = heap::Audit::begin();
         test();
-        heap::validate();
-        let after = heap::used();
-        assert!(after <= before, "the test leaked {} bytes", after - before);
+        before.end("the test");
     }
 }
 

@@ -1,37 +1,64 @@
-//! The global allocator, on a region of 1 MiB that the kernel maps for it.
+//! Memory. Frames always come from the `KernelHeap` in [`ram`]. A Cargo feature picks what is under
+//! `Box` and `Vec`:
+//!
+//! | Feature | Global allocator | Module |
+//! |---|---|---|
+//! | none | that same `KernelHeap` | `ram` |
+//! | `checked` | the same, inside kheap's checked heap | `checked` |
+//! | `locked`, `linked-list`, `talc` | a heap behind a spin lock, on one mapped region | `region` |
+
+mod audit;
+#[cfg(feature = "checked")]
+pub mod checked;
+#[cfg(not(feature = "peer"))]
+mod hoard;
+pub mod ram;
+#[cfg(feature = "region")]
+pub mod region;
+pub mod supply;
 
 use bootloader_api::BootInfo;
-use linked_list_allocator::LockedHeap;
-use x86_64::VirtAddr;
 
-use crate::paging;
+pub use audit::Audit;
+#[cfg(not(feature = "peer"))]
+pub use hoard::Hoard;
 
-const START: VirtAddr = VirtAddr::new(0x4444_4444_0000);
-const SIZE: usize = 1 << 20;
+#[cfg(feature = "checked")]
+pub use checked::{Checked as Global, NAME, settle, used, validate};
+#[cfg(not(any(feature = "checked", feature = "region")))]
+pub use ram::{Heap as Global, NAME, settle, used, validate};
+#[cfg(feature = "region")]
+pub use region::{Heap as Global, NAME, settle, used, validate};
 
-#[global_allocator]
-static HEAP: LockedHeap = LockedHeap::empty();
+// What only kheap's heaps offer: pages, statistics and tables.
+#[cfg(not(feature = "region"))]
+pub use ram::{HEAP as KHEAP, alloc_pages, free_pages};
+#[cfg(feature = "locked")]
+pub use region::{HEAP as KHEAP, alloc_pages, free_pages};
 
-/// Maps the region and hands it to the allocator.
+/// The global allocator, for named caches and arenas to live on.
+#[cfg(feature = "checked")]
+pub static GLOBAL: &Global = &checked::CHECKED;
+/// The global allocator, for named caches and arenas to live on.
+#[cfg(not(any(feature = "checked", feature = "region")))]
+pub static GLOBAL: &Global = ram::HEAP;
+/// The global allocator, for named caches and arenas to live on.
+#[cfg(feature = "region")]
+pub static GLOBAL: &Global = &region::HEAP;
+
+#[cfg(all(feature = "checked", feature = "region"))]
+compile_error!("pick one allocator");
+
+/// Gives the allocators their memory.
 ///
 /// # Safety
 ///
-/// Call it once, while the usable memory in `boot` is still unused.
+/// Call it once, after `paging::init`, while the usable memory in `boot` is still unused.
 pub unsafe fn init(boot: &BootInfo) {
-    // SAFETY: the caller leaves all usable memory to this function.
-    let mut frames = unsafe { paging::boot_frames(boot) };
-    paging::map_region(START, SIZE, &mut frames).expect("the heap's region can be mapped");
-    // SAFETY: the region was mapped just now, for the heap alone.
-    unsafe { HEAP.lock().init(START.as_mut_ptr(), SIZE) };
-}
-
-/// The bytes in live blocks.
-pub fn used() -> usize {
-    HEAP.lock().used()
-}
-
-/// Panics if the heap's books do not add up.
-pub fn validate() {
-    let heap = HEAP.lock();
-    assert_eq!(heap.used() + heap.free(), heap.size());
+    // SAFETY: by this function's contract.
+    unsafe {
+        ram::init(boot);
+        #[cfg(feature = "region")]
+        region::init();
+    }
 }

@@ -19,11 +19,7 @@ fn a_box_can_be_read_through_its_frame() {
     let address = VirtAddr::from_ptr(&*value);
     let physical = paging::with_tables(|tables| tables.translate_addr(address)).expect("mapped");
     // SAFETY: this is the box's own memory, at its other address.
-    let seen = unsafe {
-        paging::virtual_address(physical)
-            .as_ptr::<u64>()
-            .read_volatile()
-    };
+    let seen = unsafe { paging::virtual_address(physical).as_ptr::<u64>().read_volatile() };
     assert_eq!(seen, *value);
     assert!(paging::is_mapped(address));
     assert!(!paging::is_mapped(VirtAddr::new(0xdead_0000_0000 >> 1)));

@@ -1,0 +1,174 @@
+//! One `KernelHeap` over all of RAM: the frame allocator and the heap, for every CPU and handler.
+
+use core::ops::Range;
+use core::ptr::NonNull;
+
+use bootloader_api::BootInfo;
+use kheap::x86_64::{PageTables, X86Platform};
+use kheap::{AllocError, FreeError, Growth, KernelHeap, Owner, PAGE_SIZE, Platform};
+use spin::Once;
+use x86_64::{PhysAddr, VirtAddr};
+
+use super::supply::Supply;
+use crate::{paging, smp};
+
+/// What the demo calls this allocator.
+pub const NAME: &str = "kheap's KernelHeap";
+
+/// The CPUs that get caches of their own. Any others share the heap's lock.
+pub const CACHED_CPUS: usize = 8;
+/// Blocks of this size are mapped on their own, with a guard page.
+pub const LARGE: usize = 1 << 20;
+/// The most that is mapped at any time. A request beyond it needs contiguous frames.
+const MAPPED_LIMIT: usize = 256 << 20;
+/// Unused address space, under a top-level entry of its own.
+const WINDOW: VirtAddr = VirtAddr::new(0xffff_d000_0000_0000);
+const WINDOW_SIZE: usize = 16 << 30;
+
+const EARLY_SIZE: usize = 32 << 10;
+static mut EARLY: [u8; EARLY_SIZE] = [0; EARLY_SIZE];
+
+/// The heap's type.
+pub type Heap = KernelHeap<Pc, CACHED_CPUS>;
+
+#[cfg(not(feature = "checked"))]
+#[cfg_attr(not(feature = "region"), global_allocator)]
+// SAFETY: without that feature, nothing else calls `early`.
+static PLAIN: Heap = unsafe { early() };
+
+/// The heap.
+#[cfg(not(feature = "checked"))]
+pub static HEAP: &Heap = &PLAIN;
+/// The heap, which lives inside the checked one.
+#[cfg(feature = "checked")]
+pub static HEAP: &Heap = super::checked::CHECKED.inner();
+
+/// The frames for what the heap maps, which it takes from itself.
+pub static SUPPLY: Supply = Supply::new(HEAP);
+static SOURCE: Once<PageTables<&Supply>> = Once::new();
+/// The heap's size with nothing mapped.
+static SIZE: Once<usize> = Once::new();
+
+/// kheap's ready platform, and a way to reach the other CPUs.
+pub struct Pc;
+
+// SAFETY: both promises are `X86Platform`'s.
+unsafe impl Platform for Pc {
+    #[inline]
+    fn cpu_id() -> usize {
+        X86Platform::cpu_id()
+    }
+
+    #[inline]
+    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
+        X86Platform::without_interrupts(f)
+    }
+
+    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
+        smp::call_others(f);
+    }
+}
+
+/// A heap that works from the kernel's first instruction, on a small static arena.
+///
+/// # Safety
+///
+/// Call it once.
+pub(super) const unsafe fn early() -> Heap {
+    // SAFETY: nothing else touches `EARLY`.
+    unsafe { Heap::with_early_arena((&raw mut EARLY).cast(), EARLY_SIZE) }
+}
+
+/// Gives the heap all usable memory, and lets it map frames that do not touch.
+///
+/// # Safety
+///
+/// As for [`super::init`].
+pub(super) unsafe fn init(boot: &BootInfo) {
+    #[cfg(not(feature = "region"))]
+    boot_map::save(boot);
+
+    // SAFETY: the caller leaves all usable memory to the heap.
+    unsafe { HEAP.add_boot_memory(boot, &[]) }.expect("the memory map is usable");
+    SIZE.call_once(|| HEAP.stats().total);
+
+    let offset = paging::virtual_address(PhysAddr::zero());
+    // SAFETY: nothing else uses the window or its top-level entry, all CPUs share the page tables,
+    // and `shoot_down` waits for them all.
+    unsafe {
+        let source = SOURCE.call_once(|| PageTables::new(&SUPPLY, offset, paging::shoot_down));
+        let growth = Growth::new(source, WINDOW.as_mut_ptr(), WINDOW_SIZE);
+        HEAP.grow_from(growth.limit(MAPPED_LIMIT).map_alone_from(LARGE)).expect("a free window");
+    }
+}
+
+/// A copy of the memory map, made in a `Vec` before the heap has seen that map.
+#[cfg(not(feature = "region"))]
+pub mod boot_map {
+    use alloc::vec::Vec;
+
+    use bootloader_api::info::MemoryRegionKind;
+
+    use super::{BootInfo, Once, Range};
+
+    static USABLE: Once<Vec<Range<u64>>> = Once::new();
+
+    pub(super) fn save(boot: &BootInfo) {
+        let usable = boot.memory_regions.iter().filter(|map| map.kind == MemoryRegionKind::Usable);
+        USABLE.call_once(|| usable.map(|region| region.start..region.end).collect());
+    }
+
+    /// The physical ranges that the bootloader called usable.
+    pub fn usable() -> &'static [Range<u64>] {
+        USABLE.get().expect("the heap is set up")
+    }
+}
+
+/// The addresses of the early arena.
+pub fn early_arena() -> Range<usize> {
+    let start = (&raw const EARLY).addr();
+    start..start + EARLY_SIZE
+}
+
+/// The frames that the heap has taken from itself: those it has mapped, and their page tables.
+pub fn frames_in_window() -> usize {
+    let (size, source) = SIZE.get().zip(SOURCE.get()).expect("the heap is set up");
+    (HEAP.stats().total - size) / PAGE_SIZE + source.tables()
+}
+
+/// The frames and pages that the kernel holds. The other CPUs must be idle.
+pub fn frames_in_use() -> usize {
+    let runs = HEAP.inspect().pages().filter(|run| run.owner == Owner::Pages);
+    runs.map(|run| run.pages).sum::<usize>() - frames_in_window()
+}
+
+/// The bytes in the kernel's live blocks, objects and frames. The other CPUs must be idle.
+pub fn used() -> usize {
+    HEAP.stats().live - frames_in_window() * PAGE_SIZE
+}
+
+/// Empties every CPU's caches, and unmaps what is free.
+pub fn settle() {
+    HEAP.flush_all();
+    HEAP.trim();
+}
+
+/// Panics unless every invariant of the heap holds.
+pub fn validate() {
+    HEAP.validate().unwrap_or_else(|corruption| panic!("{corruption}"));
+}
+
+/// `count` contiguous pages.
+pub fn alloc_pages(count: usize) -> Result<NonNull<u8>, AllocError> {
+    HEAP.alloc_pages(count, PAGE_SIZE)
+}
+
+/// Frees what [`alloc_pages`] gave.
+///
+/// # Safety
+///
+/// The pages must be the caller's, and are not used again.
+pub unsafe fn free_pages(run: NonNull<u8>, count: usize) -> Result<(), FreeError> {
+    // SAFETY: by this function's contract.
+    unsafe { HEAP.free_pages(run, count) }
+}
