@@ -1,5 +1,6 @@
 //! Builds the runner and the kernels in `kernel-demo/`, and boots the demo.
 
+use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
@@ -109,6 +110,12 @@ pub fn tools(machine: &Machine) -> Vec<Tool> {
 
 /// Sets up all that it takes to build a kernel and boot it on `machine`.
 pub fn prepare(setup: Setup, machine: &Machine) -> Result<Toolchain> {
+    let has_display = cfg!(target_os = "macos")
+        || ["DISPLAY", "WAYLAND_DISPLAY"].into_iter().any(|name| env::var_os(name).is_some());
+    ensure!(
+        !machine.gui || has_display,
+        "--gui needs a display, and DISPLAY is not set. --screenshot FILE.png needs none"
+    );
     let toolchain = setup.toolchain(&tools(machine), &[Target::X86_64])?;
     with_progress("building the bootloader", || build_runner(&Shell::Terminal, &toolchain))?;
     Ok(toolchain)

@@ -5,7 +5,7 @@ use std::process::{Command, Output};
 fn xtask(args: &str) -> Output {
     let mut xtask = Command::new(env!("CARGO_BIN_EXE_xtask"));
     // With no programs in reach, a command that wrongly gets as far as set-up installs nothing.
-    xtask.args(args.split(' ')).env("PATH", "").output().expect("xtask starts")
+    xtask.args(args.split(' ')).env_clear().env("PATH", "").output().expect("xtask starts")
 }
 
 #[test]
@@ -19,6 +19,7 @@ fn a_wrong_argument_is_named() {
         ("run --memory 99999999999999999999G", "from 32M to 512G"),
         ("run --allocator slab", "linked-list"),
         ("run --scenario bug", "bugs"),
+        ("run --gui", "needs a display"),
         ("run --option seed", "KEY=VALUE"),
         ("run --screenshot /no/such/folder/heap.png", "no such folder"),
         ("run --screenshot .", "is a folder"),
