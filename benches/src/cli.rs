@@ -10,7 +10,7 @@ use lexopt::{Parser, ValueExt};
 
 use crate::arena::{GIB, MIB};
 use crate::count::probe::MAX_N;
-use crate::heaps;
+use crate::heaps::{self, caches::OBJECT_SIZES};
 use crate::profile::MEASURED_FUNCTION;
 use crate::rows::{ROWS, Row, TRACE_ROWS};
 use crate::workload::{MAX_PEAK_BYTES, RANDOM_MAX_SIZES};
@@ -22,6 +22,7 @@ pub enum Command {
     Help,
     Measure(Options),
     Guard,
+    UpdateBudgets,
     Profile { pairs: Vec<(String, String)>, repeat: usize },
 }
 
@@ -39,11 +40,7 @@ pub fn parse(args: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Comm
     if raw.next_if(|arg| arg == "profile").is_some() {
         parse_profile(parser)
     } else if raw.next_if(|arg| arg == "guard").is_some() {
-        match parser.next()? {
-            None => Ok(Command::Guard),
-            Some(Long("help") | Short('h')) => Ok(Command::Help),
-            Some(arg) => bail!("{}", arg.unexpected()),
-        }
+        parse_guard(parser)
     } else {
         parse_measure(parser)
     }
@@ -86,6 +83,18 @@ fn parse_measure(mut parser: Parser) -> Result<Command> {
     Ok(Command::Measure(options))
 }
 
+fn parse_guard(mut parser: Parser) -> Result<Command> {
+    let mut command = Command::Guard;
+    while let Some(arg) = parser.next()? {
+        match arg {
+            Long("help") | Short('h') => return Ok(Command::Help),
+            Long("update") => command = Command::UpdateBudgets,
+            _ => bail!("{}", arg.unexpected()),
+        }
+    }
+    Ok(command)
+}
+
 fn parse_profile(mut parser: Parser) -> Result<Command> {
     let (mut words, mut repeat) = (Vec::new(), DEFAULT_REPEAT);
     while let Some(arg) = parser.next()? {
@@ -118,13 +127,13 @@ pub fn help() -> String {
         format!("  {:12} {} {}\n", row.name, if row.takes_traces { '*' } else { ' ' }, row.about)
     };
     let allocators: Vec<_> = heaps::all().iter().map(|contender| contender.name).collect();
-    let allocators: Vec<_> = allocators.chunks(6).map(|names| names.join(", ")).collect();
+    let allocators: Vec<_> = allocators.chunks(4).map(|names| names.join(", ")).collect();
     format!(
         "\
 Measures kheap beside other allocators. docs/benchmarks.md gives the method of each row.
 
 Usage: cargo xtask bench [--only ROW[,ROW]] [--quick] [--trace FILE] [--docs DIR]
-       cargo xtask bench guard
+       cargo xtask bench guard [--update]
        cargo xtask bench profile ALLOCATOR WORKLOAD [ALLOCATOR WORKLOAD]... [--repeat N]
 
 With no arguments, runs every row, which takes a few minutes, and rewrites the tables of
@@ -144,6 +153,7 @@ Rows:
 {rows}
 guard    Counts instructions under valgrind, and fails if a fast path is over its budget in
          benches/budgets.txt or a call costs more on a heap with ten times the blocks.
+  --update    Set each budget to today's count and some slack
 
 profile  Runs an allocator on a workload, each time on a fresh heap, for perf or callgrind. The
          calls that count are made inside {MEASURED_FUNCTION}.
@@ -153,6 +163,8 @@ profile  Runs an allocator on a workload, each time on a fresh heap, for perf or
               {frame_traces}
               random-MAX, with MAX one of {RANDOM_MAX_SIZES:?}
               pair-N, pages-N: allocate and free N bytes or N pages
+              bursts-N: blocks of N bytes whose number rises and falls
+                (the -cache and -box allocators serve only {OBJECT_SIZES:?} bytes)
               live-N, holes-N, regions-N, buddies-N: a heap with N of them, up to {MAX_N}
               the path of a .rep file
 ",

@@ -31,6 +31,7 @@ fn main() -> ExitCode {
         Ok(Command::Help) => print(&cli::help()),
         Ok(Command::Measure(options)) => measure(&options),
         Ok(Command::Guard) => count::guard::run(),
+        Ok(Command::UpdateBudgets) => count::guard::update(),
         Ok(Command::Profile { pairs, repeat }) => profile::run(&pairs, repeat),
         Err(error) => {
             eprintln!("error: {error}\nSee `cargo xtask bench --help`.");

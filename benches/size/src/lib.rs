@@ -7,6 +7,7 @@
 #[macro_export]
 macro_rules! program {
     ($ty:ty = $empty:expr, |$heap:ident, $start:ident, $len:ident| $init:expr) => {
+        #[global_allocator]
         static HEAP: $ty = $empty;
 
         /// # Safety
@@ -19,6 +20,20 @@ macro_rules! program {
             core::hint::black_box(&HEAP as &dyn core::alloc::GlobalAlloc);
         }
     };
+}
+
+/// A machine with one CPU, whose number the compiler cannot see.
+pub struct FirstCpu;
+
+// SAFETY: the program starts no other CPU and enables no interrupt.
+unsafe impl kheap::Platform for FirstCpu {
+    fn cpu_id() -> usize {
+        core::hint::black_box(0)
+    }
+
+    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
+        f()
+    }
 }
 
 /// Ignores the message, so that formatting code is not counted against an allocator.

@@ -11,6 +11,10 @@ pub const MAX_N: usize = 10_000;
 
 const CHURN_STEPS: usize = 10_000;
 const PAIRS: usize = 10_000;
+const BURSTS: usize = 100;
+const BURST_MAX_LIVE: usize = 2000;
+/// The frames that `buddies-N` frees: several times what the caches in front of the buddy hold.
+const BUDDY_FREES: usize = 5000;
 /// What `regions-N` keeps live: over half of its heap, so that calls reach many regions.
 const SPREAD_BYTES: usize = 72 * MIB;
 
@@ -27,6 +31,7 @@ impl Probe {
         let (script, regions) = match kind {
             "pair" => (pairs(n, 8), 1),
             "pages" => (pairs(n * PAGE, PAGE), 1),
+            "bursts" => (bursts(n), 1),
             "live" => (churn(|mix| mix.live.len() >= n), 1),
             "holes" => (holes(n), 1),
             "regions" => (churn(|mix| mix.builder.live_bytes() >= SPREAD_BYTES), n),
@@ -38,7 +43,7 @@ impl Probe {
 }
 
 /// One block, allocated and freed over and over on a warm heap.
-fn pairs(size: usize, align: usize) -> Script {
+pub fn pairs(size: usize, align: usize) -> Script {
     let mut builder = Builder::default();
     for _warm_up_then_body in 0..2 {
         builder.begin_body();
@@ -48,6 +53,21 @@ fn pairs(size: usize, align: usize) -> Script {
         }
     }
     builder.finish()
+}
+
+/// Blocks of one size, whose number rises and falls to random levels. Frees are in random order.
+pub fn bursts(size: usize) -> Script {
+    let mut mix = Mix::new(4);
+    for _ in 0..BURSTS {
+        let level = mix.rng.usize(..BURST_MAX_LIVE);
+        while mix.live.len() < level {
+            mix.live.push(mix.builder.alloc(size, 8));
+        }
+        while mix.live.len() > level {
+            mix.free();
+        }
+    }
+    mix.builder.finish()
 }
 
 /// Fills the heap until `full`, ages it, and then keeps replacing random blocks.
@@ -85,13 +105,13 @@ fn holes(n: usize) -> Script {
     builder.finish()
 }
 
-/// Takes `n` pairs of pages and frees one of each; the body frees the others.
+/// Takes pairs of pages and frees one of each; the body frees the others of all but `n` pairs.
 fn buddies(n: usize) -> Script {
     let mut builder = Builder::default();
-    let (first, second): (Vec<_>, Vec<_>) =
-        (0..n).map(|_| (builder.alloc(PAGE, PAGE), builder.alloc(PAGE, PAGE))).unzip();
+    let pair = |_| (builder.alloc(PAGE, PAGE), builder.alloc(PAGE, PAGE));
+    let (first, second): (Vec<_>, Vec<_>) = (0..BUDDY_FREES + n).map(pair).unzip();
     first.into_iter().for_each(|page| builder.free(page));
     builder.begin_body();
-    second.into_iter().for_each(|page| builder.free(page));
+    second.into_iter().take(BUDDY_FREES).for_each(|page| builder.free(page));
     builder.finish()
 }

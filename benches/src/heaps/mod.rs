@@ -1,5 +1,7 @@
 //! The allocators under test, each reduced to a name and a way to build it in lent memory.
 
+pub mod caches;
+pub mod checked;
 pub mod frames;
 pub mod ours;
 pub mod peers;
@@ -83,7 +85,8 @@ pub fn beside_peers(subject: Contender, references: &[Contender]) -> Vec<Contend
 /// Every allocator that the command line can name. Those with no lock are left out, but for ours.
 pub fn all() -> Vec<Contender> {
     let references = [peers::MALLOC, peers::MIMALLOC, peers::LOCK_ONLY, peers::NO_HEAP];
-    [&ours::ALL[..], &peers::LOCKED, &frames::PEERS, &references].concat()
+    [&ours::ALL[..], &caches::ALL, &checked::ALL, &peers::LOCKED, &frames::PEERS, &references]
+        .concat()
 }
 
 pub fn named(name: &str) -> Result<Contender> {

@@ -17,30 +17,13 @@ pub const CPUS: usize = 8;
 /// The CPUs of a heap whose lock is counted.
 pub const SIMULATED_CPUS: usize = 64;
 
-pub const LOCKED_HEAP: Contender = Contender::new("LockedHeap", Subject, &[locked_heap]);
+pub const LOCKED_HEAP: Contender = Contender::new("LockedHeap", Subject, &[shared::<LockedHeap>]);
 pub const HEAP: Contender = Contender::new("Heap", Subject, &[unlocked::<Heap>]);
-pub const KERNEL_HEAP: Contender = Contender::new(
-    "KernelHeap",
-    Subject,
-    &[|memory| Instance::Shared(Box::new(kernel_heap::<CPUS, DefaultLock>(&memory)))],
-);
-pub const PAGES: Contender = Contender::new(
-    "alloc_pages",
-    Subject,
-    &[|memory| Instance::Shared(Box::new(Pages(kernel_heap::<CPUS, DefaultLock>(&memory))))],
-);
-pub const COUNTED_HEAP: Contender = Contender::new(
-    "KernelHeap",
-    Subject,
-    &[|memory| Instance::Shared(Box::new(kernel_heap::<SIMULATED_CPUS, CountingLock>(&memory)))],
-);
-pub const COUNTED_PAGES: Contender = Contender::new(
-    "alloc_pages",
-    Subject,
-    &[|memory| {
-        Instance::Shared(Box::new(Pages(kernel_heap::<SIMULATED_CPUS, CountingLock>(&memory))))
-    }],
-);
+pub const KERNEL_HEAP: Contender = Contender::new("KernelHeap", Subject, &[shared::<HostHeap>]);
+pub const PAGES: Contender = Contender::new("alloc_pages", Subject, &[pages::<CPUS, DefaultLock>]);
+pub const COUNTED_HEAP: Contender = Contender::new("KernelHeap", Subject, &[counted]);
+pub const COUNTED_PAGES: Contender =
+    Contender::new("alloc_pages", Subject, &[pages::<SIMULATED_CPUS, CountingLock>]);
 
 pub const ALL: [Contender; 4] = [LOCKED_HEAP, HEAP, KERNEL_HEAP, PAGES];
 
@@ -62,7 +45,7 @@ pub fn lock_acquisitions() -> u64 {
     ACQUISITIONS.get()
 }
 
-struct Host;
+pub struct Host;
 
 // SAFETY: the only threads that share a heap are those of `timing::on_two_cpus`, which gives them
 // different ids, and no signal handler allocates.
@@ -102,11 +85,44 @@ unsafe impl RawMutex for CountingLock {
     }
 }
 
-fn locked_heap(memory: Memory<'_>) -> Instance<'_> {
-    let heap = LockedHeap::empty();
+/// One of kheap's two shared heaps, as the timed rows configure it.
+pub trait SharedHeap: GlobalAlloc + kheap::Host + Sync + 'static {
+    /// # Safety
+    /// The result must not be used after the loan of `memory` ends.
+    unsafe fn on(memory: Memory<'_>) -> Self;
+}
+
+pub type HostHeap = KernelHeap<Host, CPUS>;
+
+impl SharedHeap for LockedHeap {
+    unsafe fn on(memory: Memory<'_>) -> Self {
+        let heap = Self::empty();
+        // SAFETY: the caller keeps the heap within the loan.
+        *heap.lock() = unsafe { <Heap as Core>::new(memory) };
+        heap
+    }
+}
+
+impl SharedHeap for HostHeap {
+    unsafe fn on(memory: Memory<'_>) -> Self {
+        // SAFETY: the caller keeps the heap within the loan.
+        unsafe { kernel_heap(memory) }
+    }
+}
+
+fn shared<H: SharedHeap>(memory: Memory<'_>) -> Instance<'_> {
     // SAFETY: the instance holds the loan.
-    *heap.lock() = unsafe { <Heap as Core>::new(memory) };
-    Instance::Shared(Box::new(heap))
+    Instance::Shared(Box::new(unsafe { H::on(memory) }))
+}
+
+fn counted(memory: Memory<'_>) -> Instance<'_> {
+    // SAFETY: the instance holds the loan.
+    Instance::Shared(Box::new(unsafe { kernel_heap::<SIMULATED_CPUS, CountingLock>(memory) }))
+}
+
+fn pages<const N: usize, L: RawMutex + Sync + 'static>(memory: Memory<'_>) -> Instance<'_> {
+    // SAFETY: the instance holds the loan.
+    Instance::Shared(Box::new(Pages(unsafe { kernel_heap::<N, L>(memory) })))
 }
 
 // SAFETY: every call goes to its namesake in kheap.
@@ -147,8 +163,11 @@ unsafe impl Core for Heap {
     }
 }
 
-/// Its callers put the heap in an `Instance`, which holds the loan of `memory`.
-fn kernel_heap<const N: usize, L: RawMutex + Sync>(memory: &Memory<'_>) -> KernelHeap<Host, N, L> {
+/// # Safety
+/// The result must not be used after the loan of `memory` ends.
+unsafe fn kernel_heap<const N: usize, L: RawMutex + Sync>(
+    memory: Memory<'_>,
+) -> KernelHeap<Host, N, L> {
     let heap = KernelHeap::empty();
     for (start, len) in memory.regions() {
         // SAFETY: the region is lent for as long as the heap is used.

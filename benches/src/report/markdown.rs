@@ -10,7 +10,7 @@ pub fn table(table: &Table) -> String {
     let has_goals = table.goals().next().is_some();
     let mut head = vec![""];
     head.extend(table.columns.iter().map(|(name, _)| name));
-    head.extend(has_ratios.then_some("vs best peer"));
+    head.extend(has_ratios.then_some(table.against));
     head.extend(has_goals.then_some("target"));
     let rows = table.lines.iter().map(|line| {
         let mut row = vec![escape(&line.label)];
@@ -73,7 +73,7 @@ fn cell(cell: Cell, unit: Unit) -> String {
 /// The target and the verdict, after the result unless the line already shows it.
 fn target(goal: &Goal, line: &Line) -> String {
     let shown = goal.result == line.ratio || goal.result == line.cells[0].value();
-    let result = goal.result.filter(|_| !shown).map(|result| goal.unit.show(result) + ", for ");
+    let result = goal.result.filter(|_| !shown).map(|result| goal.unit.show(result) + "; ");
     format!("{}{}: {}", result.unwrap_or_default(), bound(goal), verdict(goal))
 }
 

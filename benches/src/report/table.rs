@@ -151,6 +151,8 @@ pub struct Table {
     pub title: String,
     pub unit: Unit,
     pub columns: Vec<(&'static str, Role)>,
+    /// The heading of the ratios.
+    pub against: &'static str,
     pub lines: Vec<Line>,
     pub notes: Vec<String>,
 }
@@ -158,7 +160,8 @@ pub struct Table {
 impl Table {
     pub fn new(title: impl Into<String>, unit: Unit, contenders: &[Contender]) -> Self {
         let columns = contenders.iter().map(|contender| (contender.name, contender.role)).collect();
-        Self { title: title.into(), unit, columns, lines: Vec::new(), notes: Vec::new() }
+        let (title, against) = (title.into(), "vs best peer");
+        Self { title, unit, columns, against, lines: Vec::new(), notes: Vec::new() }
     }
 
     /// A table with no peers, and so no ratios.

@@ -27,20 +27,21 @@ const CONTENDERS: [Contender; 7] = [
     peers::NO_HEAP,
 ];
 const RLSF: usize = 2;
+const OURS: [usize; 2] = [0, 5];
 const SHOWN: usize = CONTENDERS.len() - 1;
 
 pub fn latency(setup: &Setup) -> Result<Vec<Table>> {
     let table = |title| Table::new(title, Unit::Nanos, &CONTENDERS[..SHOWN]);
     let mut tail = table("The 99.9th percentile of one call, ns");
     let mut longest = table("The longest single call, ns");
-    let mut longest_calls = Vec::new();
+    let mut longest_calls = OURS.map(|_| Vec::new());
     let mut arena = arena_for(&setup.heap_traces)?;
     for workload in &setup.heap_traces {
         let mut times = call_times(&mut arena, &workload.script, setup.effort);
-        if let Ok(times) = &times[0] {
-            let slowest = workload.script.ops().iter().zip(times).max_by(|a, b| a.1.total_cmp(b.1));
-            longest_calls
-                .extend(slowest.map(|(op, _)| format!("{}, {op}", escape(&workload.name))));
+        for (column, calls) in OURS.into_iter().zip(&mut longest_calls) {
+            let timed = workload.script.ops().iter().zip(times[column].iter().flatten());
+            let slowest = timed.max_by(|a, b| a.1.total_cmp(b.1));
+            calls.extend(slowest.map(|(op, _)| format!("{}, {op}", escape(&workload.name))));
         }
         let clock = times[SHOWN].as_mut().map_or(0.0, |times| quantile(times, 0.5));
         let mut cells = |share| {
@@ -50,14 +51,30 @@ pub fn latency(setup: &Setup) -> Result<Vec<Table>> {
                 .map(|times| times.as_mut().map_or_else(|why| *why, net))
                 .collect()
         };
-        let line = tail.push(&workload.name, cells(0.999));
-        let over_rlsf = line.cells[0].value().zip(line.cells[RLSF].value()).map(|(a, b)| a / b);
-        let measure = format!("99.9th percentile over rlsf's, {}", escape(&workload.name));
-        line.expect(measure, over_rlsf, Unit::Ratio, Bound::AtMost(2.0));
+        tail.push(&workload.name, cells(0.999));
         longest.push(&workload.name, cells(1.0));
     }
-    longest.notes.push(format!("`LockedHeap`'s longest calls: {}.", longest_calls.join("; ")));
-    Ok(vec![tail, longest])
+    for (column, calls) in OURS.into_iter().zip(longest_calls) {
+        let name = CONTENDERS[column].name;
+        longest.notes.push(format!("`{name}`'s longest calls: {}.", calls.join("; ")));
+    }
+    let over_rlsf = over_rlsf(&tail);
+    Ok(vec![tail, over_rlsf, longest])
+}
+
+fn over_rlsf(tail: &Table) -> Table {
+    let title = "The 99.9th percentile over rlsf's";
+    let mut table = Table::plain(title, Unit::Ratio, &["worst trace"]);
+    for column in OURS {
+        let worst = tail.measured().try_fold(0.0, |worst: f64, line| {
+            Some(worst.max(line.cells[column].value()? / line.cells[RLSF].value()?))
+        });
+        let name = CONTENDERS[column].name;
+        let measure = format!("99.9th percentile on `{name}` over rlsf's, worst trace");
+        let line = table.push(name, vec![worst.map_or(Cell::BLANK, Cell::exact)]);
+        line.expect(measure, worst, Unit::Ratio, Bound::AtMost(2.0));
+    }
+    table
 }
 
 /// For each contender, the median nanoseconds of each call, or why there are none.

@@ -1,8 +1,10 @@
 //! The rows of the benchmark: each has a name, and measures one thing into tables.
 
+mod code;
 mod footprint;
 mod latency;
 mod memory;
+mod optional;
 mod replay;
 pub mod scaling;
 mod threads;
@@ -56,7 +58,10 @@ pub static ROWS: &[Row] = &[
     Row::new("efficiency", "talc's heap efficiency", memory::efficiency),
     Row::new("small", "heaps of 16 KiB, 100 KiB and 1 MiB", memory::small_heaps),
     Row::new("metadata", "metadata and set-up time at 8 and 80 GiB", footprint::metadata),
-    Row::new("size", "code size and the size of an empty heap", footprint::size),
+    Row::new("size", "code size and the size of an empty heap", code::size),
+    Row::new("caches", "typed caches beside the general path", optional::caches),
+    Row::new("checked", "the checked heap beside the plain one", optional::checked).on_traces(),
+    Row::new("features", "what features cost where they are not used", code::features),
     Row::new("scaling", "instructions with ten times the blocks, holes or regions", scaling::scaling),
     Row::new("fast-paths", "instructions on the fast paths", scaling::fast_paths),
 ];

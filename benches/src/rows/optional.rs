@@ -1,0 +1,60 @@
+//! What the optional parts cost when they are used: typed caches and the checked heap.
+
+use anyhow::Result;
+
+use super::Setup;
+use super::replay::replay;
+use crate::count::probe::{bursts, pairs};
+use crate::heaps::caches::{self, OBJECT_SIZES};
+use crate::heaps::{checked, ours};
+use crate::report::table::{Bound, Line, Table, Unit};
+use crate::workload::Workload;
+
+pub fn caches(setup: &Setup) -> Result<Vec<Table>> {
+    let workloads = OBJECT_SIZES.map(|size| {
+        [("pair", pairs(size, 8)), ("bursts", bursts(size))].map(|(kind, script)| Workload {
+            name: format!("{kind}-{size}"),
+            script: script.touching(),
+        })
+    });
+    let table = |(heap, contenders): (&str, [_; 2])| {
+        let title = format!("A typed cache beside the general path on `{heap}`");
+        let mut table = replay(&title, &contenders, workloads.as_flattened(), setup.effort)?;
+        (table.columns[0].0, table.columns[1].0) = ("typed cache", "general path");
+        table.against = "speed-up";
+        let measure = format!("A typed cache against the general path, on `{heap}`");
+        table.push_mean().expect_ratio(measure, 1.0);
+        Ok(table)
+    };
+    [("LockedHeap", caches::ON_LOCKED_HEAP), ("KernelHeap", caches::ON_KERNEL_HEAP)]
+        .into_iter()
+        .map(table)
+        .collect()
+}
+
+pub fn checked(setup: &Setup) -> Result<Vec<Table>> {
+    let mut tables = Vec::new();
+    for (plain, [checked, with_sites]) in
+        [(ours::LOCKED_HEAP, checked::LOCKED_HEAP), (ours::KERNEL_HEAP, checked::KERNEL_HEAP)]
+    {
+        let (title, contenders) =
+            (format!("A checked `{}`", plain.name), [plain, checked, with_sites]);
+        let mut table = replay(&title, &contenders, setup.kernel_traces(), setup.effort)?;
+        for (column, heading) in
+            table.columns.iter_mut().zip(["plain", "checked", "with call sites"])
+        {
+            column.0 = heading;
+        }
+        let measure = format!("Time of a checked `{}` over the plain one's", plain.name);
+        let mean = table.push_mean();
+        mean.expect(measure, slowdown(mean), Unit::Ratio, Bound::AtMost(5.0));
+        table.against = "checked over plain";
+        table.lines.iter_mut().for_each(|line| line.ratio = slowdown(line));
+        tables.push(table);
+    }
+    Ok(tables)
+}
+
+fn slowdown(line: &Line) -> Option<f64> {
+    Some(line.cells[1].value()? / line.cells[0].value()?)
+}
