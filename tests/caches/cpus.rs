@@ -1,0 +1,112 @@
+//! Named caches on a `KernelHeap`: several CPUs, growth and the out-of-memory hook.
+
+use std::cell::Cell;
+use std::sync::{Barrier, mpsc};
+use std::{iter, thread};
+
+use kheap::{AllocError, CacheError, RawCache};
+
+use crate::rig::{self, CPUS, KIB, Kernel, MIB, Subject, cache, exhaust, layout, on, sized};
+
+#[test]
+fn shrink_reaches_every_cpu() {
+    let heap = Kernel::with_memory(4 * MIB);
+    let cache = cache("task", heap);
+    (0..CPUS).for_each(|cpu| on(cpu, || drop(cache.alloc([0_u64; 64]).unwrap())));
+    assert!(heap.row("task").slabs >= CPUS);
+    on(usize::MAX, || cache.shrink());
+    assert_eq!(heap.row("task").slabs, 0);
+}
+
+#[test]
+fn a_cache_grows_its_heap_to_the_limit_and_trim_undoes_that() {
+    let heap = rig::growing(2 * MIB);
+    let cache = cache("task", heap);
+    let objects: Vec<_> = iter::from_fn(|| cache.alloc([1_u8; 3000]).ok()).collect();
+    assert!(objects.len() * 3000 > 2 * MIB * 8 / 10, "{}", heap.stats());
+    assert_eq!(cache.alloc([0; 3000]).err(), Some(AllocError::Limit.into()));
+    assert_eq!(cache.alloc_array(50, |_| [0; 3000]).err(), Some(AllocError::Limit.into()));
+    drop(objects);
+    heap.trim();
+    assert_eq!(heap.stats().total, heap.stats().metadata);
+    assert!(cache.alloc([2; 3000]).is_ok());
+
+    let first = RawCache::create(rig::growing(MIB), "first", layout(100, 4));
+    assert!(first.unwrap().alloc().is_ok());
+}
+
+#[test]
+fn a_handlers_allocation_calls_no_hook() {
+    thread_local!(static CALLS: Cell<usize> = const { Cell::new(0) });
+    let heap = Kernel::with_memory(256 * KIB);
+    let cache = cache::<[u8; 4096], _>("packet", heap);
+    cache.set_reserve(1).unwrap();
+    let _full = exhaust(heap);
+    heap.set_oom_hook(|_| {
+        CALLS.set(CALLS.get() + 1);
+        false
+    });
+    let only = cache.alloc_reserved([0; 4096]);
+    assert!(only.is_ok() && cache.alloc_reserved([0; 4096]).is_err());
+    assert_eq!(CALLS.get(), 0);
+    assert!(cache.alloc([0; 4096]).is_err());
+    assert_eq!(CALLS.get(), 1);
+}
+
+#[test]
+fn threads_register_together_and_free_each_others_objects() {
+    let heap = Kernel::with_memory(16 * MIB);
+    let cache = cache::<[usize; 5], _>("message", heap);
+    let (mut senders, receivers): (Vec<_>, Vec<_>) = (1..CPUS).map(|_| mpsc::channel()).unzip();
+    senders.rotate_left(1);
+    let start = &Barrier::new(CPUS - 1);
+    thread::scope(|scope| {
+        for (cpu, (next, inbox)) in (1..).zip(senders.into_iter().zip(receivers)) {
+            scope.spawn(move || {
+                rig::pin(cpu);
+                start.wait();
+                let mut expected = 0..;
+                let mut check =
+                    |got: kheap::Object<_, _>| assert_eq!(*got, [expected.next().unwrap(); 5]);
+                for n in 0..sized(20_000) {
+                    next.send(cache.alloc([n; 5]).unwrap()).unwrap();
+                    inbox.try_iter().for_each(&mut check);
+                    if n % 500 == 0 {
+                        cache.set_reserve(n % 7).unwrap();
+                        crate::summary::assert_adds_up(&heap.stats());
+                    }
+                }
+                drop(next);
+                inbox.iter().for_each(check);
+            });
+        }
+    });
+    cache.set_reserve(0).unwrap();
+    heap.assert_empty();
+}
+
+#[test]
+fn threads_race_to_create_use_and_destroy_one_name() {
+    let heap = Kernel::with_memory(MIB);
+    let work = |cpu| {
+        rig::pin(cpu);
+        for _ in 0..sized(3000) {
+            let made = RawCache::create(heap, "shared", layout(100, 4));
+            assert!(matches!(made, Ok(_) | Err(CacheError::DuplicateName)));
+            if let Ok(cache) = made.or_else(|_| RawCache::find(heap, "shared")) {
+                cache.set_reserve(cpu).unwrap();
+                let object = cache.alloc_zeroed().unwrap();
+                // SAFETY: it was allocated just now.
+                unsafe { cache.free(object) };
+            }
+            let gone = RawCache::destroy(heap, "shared");
+            assert!(matches!(
+                gone,
+                Ok(()) | Err(CacheError::InUse { .. } | CacheError::UnknownName)
+            ));
+        }
+    };
+    thread::scope(|scope| (1..CPUS).for_each(|cpu| drop(scope.spawn(move || work(cpu)))));
+    assert!(matches!(RawCache::destroy(heap, "shared"), Ok(()) | Err(CacheError::UnknownName)));
+    heap.assert_empty();
+}

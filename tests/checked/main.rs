@@ -1,0 +1,13 @@
+//! The checked heap, through its public API.
+#![cfg(all(feature = "checked", feature = "spin"))]
+
+mod leaks;
+mod planted;
+mod pressure;
+mod reports;
+mod rig;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod scan;
+#[cfg(all(target_arch = "x86_64", not(miri)))]
+mod stack;
+mod workloads;
