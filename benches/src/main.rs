@@ -26,6 +26,9 @@ use report::{Results, markdown};
 use rows::Setup;
 use timing::Effort;
 
+/// A user's trace below this many calls gets a warning.
+const FEW_CALLS: usize = 1000;
+
 fn main() -> ExitCode {
     let outcome = match cli::parse(std::env::args_os().skip(1)) {
         Ok(Command::Help) => print(&cli::help()),
@@ -58,6 +61,9 @@ fn measure(options: &Options) -> Result<()> {
         let (name, script) = (markdown::escape(&trace.name), &trace.script);
         let (calls, peak) = (script.body().len(), script.peak_bytes());
         print(&format!("{name}: {calls} calls, at most {peak} bytes live\n"))?;
+        if calls < FEW_CALLS {
+            print("With so few calls, the times are mostly those of a heap's first request.\n")?;
+        }
     }
 
     let mut results = Results::default();

@@ -51,11 +51,7 @@ impl fmt::Display for Error {
             Self::TooLarge => write!(f, "over the limit of {} MiB unpacked", MAX_FILE_BYTES >> 20),
             Self::Empty => f.write_str("no allocations: expected lines such as `a 0 64`"),
             // `{:?}` escapes control characters, so that the line cannot drive a terminal.
-            Self::Line {
-                number,
-                text,
-                problem,
-            } => write!(f, "line {number}: {text:?}: {problem}"),
+            Self::Line { number, text, problem } => write!(f, "line {number}: {text:?}: {problem}"),
         }
     }
 }
@@ -65,10 +61,9 @@ impl fmt::Display for Problem {
         match self {
             Self::NotACall => f.write_str("expected `a ID BYTES`, `r ID BYTES` or `f ID`"),
             Self::BadId => f.write_str("the id must be a whole number from 0"),
-            Self::BadSize => write!(
-                f,
-                "the size must be a whole number from 0 to {MAX_BLOCK_BYTES}"
-            ),
+            Self::BadSize => {
+                write!(f, "the size must be a whole number from 0 to {MAX_BLOCK_BYTES}")
+            }
             Self::NoSize => f.write_str("no size, and no earlier size to repeat"),
             Self::NotLive => {
                 f.write_str("frees a block that was never allocated or is already free")

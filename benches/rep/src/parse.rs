@@ -57,11 +57,7 @@ impl Recorder {
         match std::array::from_fn(|_| words.next()) {
             [Some("f"), Some("-1"), None, None] => {}
             [Some("f"), Some(name), None, None] => {
-                if let Some(id) = self
-                    .names
-                    .remove(&parse_id(name)?)
-                    .ok_or(Problem::NotLive)?
-                {
+                if let Some(id) = self.names.remove(&parse_id(name)?).ok_or(Problem::NotLive)? {
                     self.free(id);
                 }
             }
@@ -97,10 +93,7 @@ impl Recorder {
             self.blocks.push(None);
             self.blocks.len() - 1
         });
-        self.blocks[id] = Some(Block {
-            size,
-            born: self.calls.len(),
-        });
+        self.blocks[id] = Some(Block { size, born: self.calls.len() });
         self.names.insert(name, Some(id));
         self.live_bytes += size as u64;
         self.calls.push(Call::Alloc { id, size });
@@ -126,9 +119,7 @@ impl Recorder {
             return Err(Error::Empty);
         }
         let slots = self.blocks.iter().enumerate();
-        let mut live: Vec<_> = slots
-            .filter_map(|(id, &block)| Some((id, block?)))
-            .collect();
+        let mut live: Vec<_> = slots.filter_map(|(id, &block)| Some((id, block?))).collect();
         live.sort_unstable_by_key(|(_, block)| block.born);
         Ok(Trace {
             calls: self.calls,

@@ -28,10 +28,7 @@ pub fn lines(text: &str) -> impl Iterator<Item = &str> {
 
 fn read_bounded(source: impl Read, wrap: fn(io::Error) -> Error) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
-    source
-        .take(MAX_FILE_BYTES as u64 + 1)
-        .read_to_end(&mut bytes)
-        .map_err(wrap)?;
+    source.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(wrap)?;
     if bytes.len() > MAX_FILE_BYTES {
         return Err(Error::TooLarge);
     }
@@ -40,10 +37,6 @@ fn read_bounded(source: impl Read, wrap: fn(io::Error) -> Error) -> Result<Vec<u
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
     // An odd byte at the end becomes a lone surrogate, and so U+FFFD.
-    let units = bytes
-        .chunks(2)
-        .map(|pair| pair.try_into().map_or(0xd800, unit));
-    char::decode_utf16(units)
-        .map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER))
-        .collect()
+    let units = bytes.chunks(2).map(|pair| pair.try_into().map_or(0xd800, unit));
+    char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }

@@ -14,9 +14,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Trace {
 
 fn bad_line(bytes: impl AsRef<[u8]>) -> (usize, Problem) {
     match Trace::read(bytes.as_ref()) {
-        Err(Error::Line {
-            number, problem, ..
-        }) => (number, problem),
+        Err(Error::Line { number, problem, .. }) => (number, problem),
         other => panic!("expected a bad line, got {other:?}"),
     }
 }
@@ -33,11 +31,7 @@ fn a_plain_file_gives_its_calls() {
     let calls = [
         Alloc { id: 0, size: 16 },
         Alloc { id: 1, size: 24 },
-        Realloc {
-            id: 0,
-            old_size: 16,
-            size: 48,
-        },
+        Realloc { id: 0, old_size: 16, size: 48 },
         Free { id: 1, size: 24 },
     ];
     assert_eq!(trace.calls(), calls);
@@ -71,20 +65,14 @@ fn other_spellings_give_the_same_trace() {
 #[test]
 fn a_missing_size_repeats_the_last_and_zero_is_one_byte() {
     let trace = read("a 0 8\nr 0 40\na 1\na 2 0");
-    assert_eq!(
-        trace.calls()[2..],
-        [Alloc { id: 1, size: 40 }, Alloc { id: 2, size: 1 }]
-    );
+    assert_eq!(trace.calls()[2..], [Alloc { id: 1, size: 40 }, Alloc { id: 2, size: 1 }]);
 }
 
 #[test]
 fn ids_are_used_again_and_leftovers_come_oldest_first() {
     let trace = read("a 5 1\na 6 2\nf 5\na 5 3\na 6 4\nf 6");
     assert_eq!(trace.ids(), 3);
-    assert_eq!(
-        trace.leftovers(),
-        [Free { id: 1, size: 2 }, Free { id: 0, size: 3 }]
-    );
+    assert_eq!(trace.leftovers(), [Free { id: 1, size: 2 }, Free { id: 0, size: 3 }]);
 }
 
 #[test]
@@ -111,29 +99,17 @@ fn a_quoted_line_is_short_and_has_no_control_characters() {
 
 #[test]
 fn empty_and_damaged_files_are_refused() {
-    assert!(matches!(
-        Trace::read("1\n2\nf -1\n".as_bytes()),
-        Err(Error::Empty)
-    ));
+    assert!(matches!(Trace::read("1\n2\nf -1\n".as_bytes()), Err(Error::Empty)));
     let packed = gzip(PLAIN.as_bytes());
-    assert!(matches!(
-        Trace::read(&packed[..packed.len() - 5]),
-        Err(Error::Gzip(_))
-    ));
+    assert!(matches!(Trace::read(&packed[..packed.len() - 5]), Err(Error::Gzip(_))));
 }
 
 #[test]
 fn input_past_the_limits_is_refused() {
-    assert!(matches!(
-        Trace::read(io::repeat(b'\n')),
-        Err(Error::TooLarge)
-    ));
+    assert!(matches!(Trace::read(io::repeat(b'\n')), Err(Error::TooLarge)));
     let bomb = gzip(&vec![b'\n'; 1 << 20]).repeat((MAX_FILE_BYTES >> 20) + 1);
     assert!(matches!(Trace::read(&bomb[..]), Err(Error::TooLarge)));
-    assert_eq!(
-        bad_line("f -1\n".repeat(MAX_CALLS + 1)),
-        (MAX_CALLS + 1, Problem::TooManyCalls)
-    );
+    assert_eq!(bad_line("f -1\n".repeat(MAX_CALLS + 1)), (MAX_CALLS + 1, Problem::TooManyCalls));
 }
 
 #[test]
@@ -149,10 +125,6 @@ fn bundled_traces_match_their_headers() {
         ("frames-tmpfs", 12_212, 13_791_232),
     ] {
         let trace = Trace::open(bundled_path(name)).unwrap();
-        assert_eq!(
-            (trace.calls().len(), trace.peak_bytes()),
-            (calls, peak),
-            "{name}"
-        );
+        assert_eq!((trace.calls().len(), trace.peak_bytes()), (calls, peak), "{name}");
     }
 }

@@ -1,9 +1,10 @@
 //! The checked heap around each of kheap's shared heaps, with and without call sites.
 
+use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 
 use kheap::LockedHeap;
-use kheap::checked::{CallSite, Checked, Hooks};
+use kheap::checked::{CallSite, Checked, FREED, FRESH, Hooks};
 
 use super::Role::{Reference, Subject};
 use super::ours::{Host, HostHeap, SharedHeap};
@@ -13,15 +14,16 @@ use crate::arena::Memory;
 /// How many different call sites the `-sites` heaps see.
 const SITES: usize = 64;
 
-pub const LOCKED_HEAP: [Contender; 2] = [
+pub const LOCKED_HEAP: [Contender; 3] = [
     Contender::new("LockedHeap-checked", Subject, &[checked::<LockedHeap, NoSites>]),
     Contender::new("LockedHeap-sites", Reference, &[checked::<LockedHeap, SitesInTurn>]),
+    Contender::new("LockedHeap-fill", Reference, &[filling::<LockedHeap>]),
 ];
-pub const KERNEL_HEAP: [Contender; 2] = [
+pub const KERNEL_HEAP: [Contender; 3] = [
     Contender::new("KernelHeap-checked", Subject, &[checked::<HostHeap, NoSites>]),
     Contender::new("KernelHeap-sites", Reference, &[checked::<HostHeap, SitesInTurn>]),
+    Contender::new("KernelHeap-fill", Reference, &[filling::<HostHeap>]),
 ];
-pub const ALL: [Contender; 4] = [LOCKED_HEAP[0], LOCKED_HEAP[1], KERNEL_HEAP[0], KERNEL_HEAP[1]];
 
 /// The default hooks: a report, which no workload should cause, ends the program.
 struct NoSites;
@@ -47,4 +49,34 @@ impl Hooks for SitesInTurn {
 fn checked<H: SharedHeap, K: Hooks + 'static>(memory: Memory<'_>) -> Instance<'_> {
     // SAFETY: the instance holds the loan.
     Instance::Shared(Box::new(Checked::<H, K>::new(unsafe { H::on(memory) })))
+}
+
+/// Only writes the patterns into fresh and freed blocks: the floor for any heap that poisons.
+struct Filling<H>(H);
+
+// SAFETY: every call goes to the heap inside, and only the caller's own block is written.
+unsafe impl<H: GlobalAlloc> GlobalAlloc for Filling<H> {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's layout is passed on, and a block that is not null has its size.
+        unsafe {
+            let block = self.0.alloc(layout);
+            if !block.is_null() {
+                block.write_bytes(FRESH, layout.size());
+            }
+            block
+        }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller passes a live block and its layout.
+        unsafe {
+            block.write_bytes(FREED, layout.size());
+            self.0.dealloc(block, layout);
+        }
+    }
+}
+
+fn filling<H: SharedHeap>(memory: Memory<'_>) -> Instance<'_> {
+    // SAFETY: the instance holds the loan.
+    Instance::Shared(Box::new(Filling(unsafe { H::on(memory) })))
 }

@@ -85,8 +85,16 @@ pub fn beside_peers(subject: Contender, references: &[Contender]) -> Vec<Contend
 /// Every allocator that the command line can name. Those with no lock are left out, but for ours.
 pub fn all() -> Vec<Contender> {
     let references = [peers::MALLOC, peers::MIMALLOC, peers::LOCK_ONLY, peers::NO_HEAP];
-    [&ours::ALL[..], &caches::ALL, &checked::ALL, &peers::LOCKED, &frames::PEERS, &references]
-        .concat()
+    [
+        &ours::ALL[..],
+        &caches::ALL,
+        &checked::LOCKED_HEAP,
+        &checked::KERNEL_HEAP,
+        &peers::LOCKED,
+        &frames::PEERS,
+        &references,
+    ]
+    .concat()
 }
 
 pub fn named(name: &str) -> Result<Contender> {

@@ -33,12 +33,12 @@ pub fn all(results: &Results) -> Vec<(&'static str, String)> {
     };
     let each_line = |row, title| {
         let panels = table(row).measured().map(|line| Panel::new(&line.label, table(row), line));
-        draw(title, &panels.collect::<Vec<_>>())
+        draw(title, &panels.chain([mean(row, "geometric mean")]).collect::<Vec<_>>())
     };
     let headline = [
         mean("replay", "Five heap traces, behind one lock"),
         mean("utilisation", "Memory put to use on those traces"),
-        mean("two-threads", "Linux heap traces, two threads"),
+        mean("two-threads", "Linux heap traces, on each of two threads"),
         mean("frames", "Linux page frame traces"),
     ];
     vec![
@@ -80,12 +80,13 @@ impl Panel {
                 }
             });
         let mut note = String::from(if is_share {
-            "peak live bytes over heap size"
+            "live bytes over heap size"
         } else {
             "million calls a second"
         });
         if let Some(ratio) = line.ratio {
-            note += &format!("; {} the best peer", Unit::Ratio.show(ratio));
+            let whose = if line.summary { "each workload's best" } else { "the best" };
+            note += &format!("; {} {whose} peer", Unit::Ratio.show(ratio));
         }
         Self { title: title.into(), note, bars: bars.collect() }
     }

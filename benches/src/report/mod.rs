@@ -18,7 +18,8 @@ impl Results {
     }
 
     pub fn goals(&self) -> impl Iterator<Item = &Goal> {
-        self.0.iter().flat_map(|(_, tables)| tables).flat_map(Table::goals)
+        let tables = self.0.iter().flat_map(|(_, tables)| tables);
+        tables.filter(|table| table.in_summary).flat_map(Table::goals)
     }
 
     /// Panics if the row was not run.

@@ -155,13 +155,23 @@ pub struct Table {
     pub against: &'static str,
     pub lines: Vec<Line>,
     pub notes: Vec<String>,
+    /// Its goals are listed among the project's targets.
+    pub in_summary: bool,
 }
 
 impl Table {
     pub fn new(title: impl Into<String>, unit: Unit, contenders: &[Contender]) -> Self {
         let columns = contenders.iter().map(|contender| (contender.name, contender.role)).collect();
         let (title, against) = (title.into(), "vs best peer");
-        Self { title, unit, columns, against, lines: Vec::new(), notes: Vec::new() }
+        Self {
+            title,
+            unit,
+            columns,
+            against,
+            lines: Vec::new(),
+            notes: Vec::new(),
+            in_summary: true,
+        }
     }
 
     /// A table with no peers, and so no ratios.

@@ -60,6 +60,7 @@ fn code_sizes(profile: &str, features: &str, names: &[&str]) -> Result<Vec<f64>>
     let output = cargo()
         .args(["build", "--quiet", "--locked", "--target", BARE_TARGET, "--profile", profile])
         .arg(format!("--features={features}"))
+        .args([BASELINE].iter().chain(names).map(|name| format!("--bin={}", name.to_lowercase())))
         .arg("--target-dir")
         .arg(&out)
         .output()

@@ -8,13 +8,14 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::Setup;
+use super::memory::blocks;
 use super::replay::arena_for;
 use crate::arena::Arena;
 use crate::heaps::{Contender, ours, peers};
 use crate::report::markdown::escape;
 use crate::report::table::{Bound, Cell, Table, Unit, quantile};
 use crate::script::{Player, Script};
-use crate::timing::{Effort, time};
+use crate::timing::{Effort, Sample, interleave, nanos_each, time};
 
 /// The columns. rlsf sets the target; the last contender measures the clock and is not shown.
 const CONTENDERS: [Contender; 7] = [
@@ -59,7 +60,27 @@ pub fn latency(setup: &Setup) -> Result<Vec<Table>> {
         longest.notes.push(format!("`{name}`'s longest calls: {}.", calls.join("; ")));
     }
     let over_rlsf = over_rlsf(&tail);
-    Ok(vec![tail, over_rlsf, longest])
+    Ok(vec![tail, over_rlsf, longest, emptying(setup, &mut arena)])
+}
+
+/// The call that a roomy heap never meets in a trace: one for which every cache must be emptied.
+fn emptying(setup: &Setup, arena: &mut Arena) -> Table {
+    let contenders = [CONTENDERS[OURS[0]], peers::TALC, peers::RLSF, CONTENDERS[OURS[1]]];
+    let title = "A request for 97% of the heap after the trace, ns";
+    let mut table = Table::plain(title, Unit::Nanos, &contenders.map(|contender| contender.name));
+    let request = blocks(1, arena.len() / 100 * 97, 8);
+    for workload in &setup.heap_traces {
+        let [cells] = interleave(&contenders, setup.effort.fewer_rounds(), |contender| {
+            let heap = contender.build(arena.all());
+            Player::new(&workload.script, heap.get()).advance(workload.script.calls())?;
+            let mut player = Player::new(&request, heap.get());
+            let start = Instant::now();
+            player.advance(1)?;
+            Ok(Sample { figures: [nanos_each(start.elapsed(), 1)], cut: false })
+        });
+        table.push(&workload.name, cells);
+    }
+    table
 }
 
 fn over_rlsf(tail: &Table) -> Table {

@@ -34,14 +34,14 @@ pub fn caches(setup: &Setup) -> Result<Vec<Table>> {
 
 pub fn checked(setup: &Setup) -> Result<Vec<Table>> {
     let mut tables = Vec::new();
-    for (plain, [checked, with_sites]) in
+    for (plain, variants) in
         [(ours::LOCKED_HEAP, checked::LOCKED_HEAP), (ours::KERNEL_HEAP, checked::KERNEL_HEAP)]
     {
         let (title, contenders) =
-            (format!("A checked `{}`", plain.name), [plain, checked, with_sites]);
+            (format!("A checked `{}`", plain.name), [&[plain][..], &variants].concat());
         let mut table = replay(&title, &contenders, setup.kernel_traces(), setup.effort)?;
         for (column, heading) in
-            table.columns.iter_mut().zip(["plain", "checked", "with call sites"])
+            table.columns.iter_mut().zip(["plain", "checked", "with call sites", "patterns only"])
         {
             column.0 = heading;
         }

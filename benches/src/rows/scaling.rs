@@ -37,7 +37,8 @@ pub fn fast_paths(_: &Setup) -> Result<Vec<Table>> {
     if !count::have_valgrind() {
         return Ok(vec![Table::skipped("Fast paths", count::NO_VALGRIND)]);
     }
-    Ok(vec![guard::fast_paths()?])
+    // A budget follows the count, so meeting it is no achievement.
+    Ok(vec![Table { in_summary: false, ..guard::fast_paths()? }])
 }
 
 /// kheap's counts, with those of the heaps in `references` beside them.
