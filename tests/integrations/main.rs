@@ -1,0 +1,53 @@
+//! The ties to other crates. What needs ring 0 is tested in the demo kernel.
+#![cfg(feature = "spin")]
+#![cfg_attr(feature = "nightly", feature(allocator_api))]
+
+#[cfg(any(feature = "allocator-api2", feature = "nightly"))]
+mod allocator;
+#[cfg(feature = "bootloader_api")]
+mod boot;
+#[cfg(all(feature = "x86_64", target_arch = "x86_64"))]
+mod frames;
+mod locks;
+
+use std::alloc::{self, Layout};
+
+use kheap::{KernelHeap, Platform};
+
+const MIB: usize = 1 << 20;
+
+/// No thread has a cache.
+struct Threads;
+
+// SAFETY: no thread has a number, and no signal handler allocates.
+unsafe impl Platform for Threads {
+    fn cpu_id() -> usize {
+        usize::MAX
+    }
+
+    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
+        f()
+    }
+}
+
+type Kernel<R = kheap::DefaultLock> = KernelHeap<Threads, 1, R>;
+
+/// Pages for a heap, which must be declared after them.
+struct Memory(*mut u8, Layout);
+
+impl Memory {
+    fn new(size: usize) -> Self {
+        let layout = Layout::from_size_align(size, kheap::PAGE_SIZE).unwrap();
+        // SAFETY: no test asks for 0 bytes.
+        let start = unsafe { alloc::alloc(layout) };
+        assert!(!start.is_null());
+        Self(start, layout)
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        // SAFETY: `new` allocated it so.
+        unsafe { alloc::dealloc(self.0, self.1) }
+    }
+}
