@@ -38,6 +38,13 @@ pub static INODES: Cache<Inode, Global> = Cache::new("inode", GLOBAL);
 /// The cache of events.
 pub static EVENTS: Cache<Event, Global> = Cache::new("timer-event", GLOBAL);
 
+/// Registers the caches, which their first use would do too. Statistics list them from then on.
+pub fn register() {
+    for registered in [TASKS.register(), INODES.register(), EVENTS.register()] {
+        registered.expect("the names differ");
+    }
+}
+
 impl Task {
     /// A task whose every word follows from `id`.
     pub fn new(id: u64) -> Self {

@@ -130,10 +130,14 @@ pub fn early_arena() -> Range<usize> {
     start..start + EARLY_SIZE
 }
 
+/// The bytes of RAM that the heap has.
+pub fn size() -> usize {
+    *SIZE.get().expect("the heap is set up")
+}
+
 /// The frames that the heap has taken from itself: those it has mapped, and their page tables.
 pub fn frames_in_window() -> usize {
-    let (size, source) = SIZE.get().zip(SOURCE.get()).expect("the heap is set up");
-    (HEAP.stats().total - size) / PAGE_SIZE + source.tables()
+    (HEAP.stats().total - size()) / PAGE_SIZE + SOURCE.get().map_or(0, PageTables::tables)
 }
 
 /// The frames and pages that the kernel holds. The other CPUs must be idle.

@@ -1,5 +1,17 @@
 //! What the demo can show. A scenario checks what it prints, and panics if that does not hold.
 
+#[cfg(feature = "checked")]
+mod bugs;
+#[cfg(not(feature = "peer"))]
+mod census;
+#[cfg(not(feature = "region"))]
+mod frames;
+#[cfg(not(feature = "region"))]
+mod picture;
+#[cfg(not(feature = "region"))]
+mod smp;
+#[cfg(not(feature = "region"))]
+mod soak;
 mod tour;
 mod units;
 
@@ -8,14 +20,14 @@ use bootloader_api::BootInfo;
 type Play = fn(&mut BootInfo);
 
 /// The scenarios that work on this build's allocator.
-pub const ALL: &[(&str, Play)] = &[("tour", |_| tour::play())];
-
-/// How many free blocks of each order the buddy system has, in the zones that any request may use.
-#[cfg(not(feature = "peer"))]
-fn census() -> [usize; kheap::ORDERS] {
-    use kheap::Zone::{Dma, Dma32, Mapped, Normal, Virtual};
-
-    let inspect = kernel_demo::heap::KHEAP.inspect();
-    let zones = [Dma, Dma32, Normal, Virtual, Mapped].map(|zone| inspect.free_blocks(zone));
-    core::array::from_fn(|order| zones.iter().map(|zone| zone[order]).sum())
-}
+pub const ALL: &[(&str, Play)] = &[
+    ("tour", |_| tour::play()),
+    #[cfg(not(feature = "region"))]
+    ("smp", |_| smp::play()),
+    #[cfg(feature = "checked")]
+    ("bugs", |boot| bugs::play(boot)),
+    #[cfg(not(feature = "region"))]
+    ("picture", picture::play),
+    #[cfg(not(feature = "region"))]
+    ("soak", |_| soak::play()),
+];
