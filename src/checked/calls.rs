@@ -11,12 +11,10 @@ use lock_api::RawMutex;
 
 use super::guarded::{FRESH, Guarded};
 use super::ledger::{Batch, Fault, Ledger, Limit, Refusal};
-use super::table::{Entry, NONE, Storage, Table};
+use super::table::{Entry, MIN_CAPACITY, NONE, Storage, Table};
 use super::{Bug, CallSite, Checked, Hooks};
 use crate::CacheName;
 
-/// The entries in a table's first storage, and the least that it grows by.
-const MIN_GROWTH: usize = 64;
 /// How often a refused request is put to the inner heap again. Each time, its out-of-memory hook
 /// may free more blocks into the quarantine.
 const RETRIES: usize = 4;
@@ -256,7 +254,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
         let storage = [capacity, capacity / 8].into_iter().find_map(|more| {
             // SAFETY: `take` returns a new block of the layout.
             unsafe {
-                Storage::new(capacity + more.max(MIN_GROWTH), |layout| self.take(layout, site))
+                Storage::new(capacity + more.max(MIN_CAPACITY), |layout| self.take(layout, site))
             }
         });
         let Some(storage) = storage else { return false };

@@ -13,7 +13,7 @@
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::slice;
+use core::{array, slice};
 
 use super::Bug;
 
@@ -152,11 +152,17 @@ impl Guarded {
     /// The block is held and poisoned.
     #[inline]
     pub unsafe fn is_poison_intact(&self) -> bool {
-        const PATTERN: u64 = u64::from_ne_bytes([FREED; 8]);
         // SAFETY: the block is aligned to `ZONE`, all of it was written, and nobody owns it.
         let words = unsafe { slice::from_raw_parts(self.base.cast().as_ptr(), self.total / 8) };
         // With no early exit, this compiles to vector instructions where there are any.
-        words.iter().fold(0, |changed, word: &u64| changed | (word ^ PATTERN)) == 0
+        const PATTERN: u64 = u64::from_ne_bytes([FREED; 8]);
+        let (lines, rest) = words.as_chunks::<8>();
+        let mut changed = [0; 8];
+        for line in lines {
+            changed = array::from_fn(|index| changed[index] | (line[index] ^ PATTERN));
+        }
+        let changed = changed.iter().fold(0, |all, word| all | word);
+        rest.iter().fold(changed, |changed, word: &u64| changed | (word ^ PATTERN)) == 0
     }
 
     /// Restores the poison, and returns the lowest address that had changed.

@@ -156,11 +156,12 @@ impl Ledger {
     }
 
     /// The number of an origin, or `None` if it is new and its table is full.
-    #[inline]
+    #[inline(always)]
     pub fn intern(&mut self, site: &CallSite, cache: Option<&CacheName>) -> Option<Id> {
-        if site.is_unknown() && cache.is_none() {
-            return Some(NONE);
-        }
+        if site.is_unknown() && cache.is_none() { Some(NONE) } else { self.look_up(site, cache) }
+    }
+
+    fn look_up(&mut self, site: &CallSite, cache: Option<&CacheName>) -> Option<Id> {
         let key = Origin::key_of(site, cache);
         let same = |other: &Origin| other.site.matches(site) && other.cache.as_ref() == cache;
         if let Some((id, _)) = self.origins.parts().find(key, same) {
@@ -187,7 +188,7 @@ impl Ledger {
     ///
     /// # Safety
     /// The block is held and live. On success the ledger takes it over.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn insert(
         &mut self,
         block: Guarded,
@@ -228,7 +229,7 @@ impl Ledger {
     }
 
     /// Finds the live block at `address`, and checks its red zones and, unless `trusted`, `layout`.
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, address: usize, layout: Layout, trusted: bool) -> Result<(Id, Id), Fault> {
         let records = self.records.parts();
         let Some(place @ (record, _)) = records.find(address, |record| record.address() == address)
@@ -261,7 +262,7 @@ impl Ledger {
     ///
     /// # Safety
     /// If a live block starts at `address`, its owner has given it up.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn free(
         &mut self,
         address: usize,

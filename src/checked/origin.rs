@@ -18,7 +18,9 @@ impl Origin {
     #[inline]
     pub fn key_of(site: &CallSite, cache: Option<&CacheName>) -> usize {
         let name = cache.map_or(&[][..], CacheName::as_bytes);
-        name.iter().fold(site.digest(), |key, &byte| key.rotate_left(7) ^ usize::from(byte))
+        let key = name.iter().fold(site.digest(), |key, &byte| key.rotate_left(7) ^ byte as usize);
+        // A table ignores the lowest bits of a key.
+        key.rotate_left(12)
     }
 }
 

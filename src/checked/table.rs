@@ -12,6 +12,8 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 use core::{mem, slice};
 
+use crate::PAGE_SIZE;
+
 /// The number of an entry.
 pub(super) type Id = u32;
 /// No entry. It is beyond the end of every table.
@@ -21,6 +23,10 @@ pub(super) const NONE: Id = Id::MAX;
 const MOAT: usize = 256;
 /// At two buckets an entry, most chains hold one entry at most.
 const BUCKETS_PER_ENTRY: usize = 2;
+/// Keys closer than this may share a bucket. Blocks are further apart.
+const KEYS_APART: usize = 32;
+/// A page's row of buckets wraps round at most once.
+pub(super) const MIN_CAPACITY: usize = PAGE_SIZE / KEYS_APART / BUCKETS_PER_ENTRY;
 /// Buckets are numbered in 32 bits.
 const MAX_CAPACITY: usize = 1 << 30;
 
@@ -49,7 +55,7 @@ impl<T> Storage<T> {
         let each = size_of::<T>() + (1 + BUCKETS_PER_ENTRY) * size_of::<Id>();
         let size = capacity.checked_mul(each)?.checked_add(2 * MOAT)?;
         let layout = Layout::from_size_align(size, align_of::<T>()).ok();
-        layout.filter(|_| (1..=MAX_CAPACITY).contains(&capacity))
+        layout.filter(|_| (MIN_CAPACITY..=MAX_CAPACITY).contains(&capacity))
     }
 
     /// Makes room for `capacity` entries.
@@ -168,8 +174,11 @@ impl<T: Entry> Parts<'_, T> {
     #[inline]
     fn bucket(&self, key: usize) -> usize {
         // Fibonacci hashing, and then a multiplication in place of a division.
-        let hash = (key as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-        ((hash * self.buckets.len() as u64) >> 32) as usize
+        let hash = ((key / PAGE_SIZE) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let first = ((hash * self.buckets.len() as u64) >> 32) as usize;
+        // The blocks of one page get buckets in a row, and so share the processor's cache lines.
+        let bucket = first + key % PAGE_SIZE / KEYS_APART;
+        bucket.checked_sub(self.buckets.len()).unwrap_or(bucket)
     }
 
     /// Puts an entry first in the chain for `key`.
