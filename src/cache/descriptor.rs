@@ -16,9 +16,10 @@ use crate::util::align::{PAGE_SIZE, up};
 use crate::util::sync::{Cell, Published, UnsafeCell};
 
 /// All CPUs together may keep this share of the heap for one cache ...
-const BUDGET_SHARE: usize = 64;
-/// ... and each at most this many bytes.
-const LARGEST_BUDGET: usize = 256 << 10;
+const BUDGET_SHARE: usize = 32;
+/// ... and each no more than can be emptied in about a millisecond.
+const LARGEST_BUDGET: usize = 4 << 20;
+const MOST_OBJECTS: usize = 8192;
 /// The objects that move between a CPU's stack and the slabs at once.
 const BATCH: usize = 32;
 
@@ -45,6 +46,8 @@ pub(super) struct State {
     pub(super) slabs: Cell<Slabs>,
     /// The objects that are in ordinary blocks: those of arrays, and all on a checked heap.
     pub(super) outside: Cell<usize>,
+    /// The sum of the stacks' loans.
+    pub(super) lent: Cell<usize>,
     pub(super) reserve: UnsafeCell<Stack>,
     pub(super) reserved: Cell<usize>,
     pub(super) target: Cell<usize>,
@@ -72,6 +75,7 @@ impl Descriptor {
                 handles: Cell::new(1),
                 slabs: Cell::new(Slabs::EMPTY),
                 outside: Cell::new(0),
+                lent: Cell::new(0),
                 reserve: UnsafeCell::new(Stack::EMPTY),
                 reserved: Cell::new(0),
                 target: Cell::new(0),
@@ -165,7 +169,7 @@ impl Held<'_> {
 
     /// Fills a CPU's stack with a batch.
     pub(super) fn refill(&mut self, local: &mut OnLocal<'_>) {
-        let limit = self.limit(local);
+        let limit = self.limit(local, false);
         while local.len() < BATCH.min(limit / 2)
             && let Some(object) = self.take(false)
         {
@@ -176,13 +180,14 @@ impl Held<'_> {
 
     /// Makes room on a CPU's stack, if it may keep anything.
     pub(super) fn make_room(&mut self, local: &mut OnLocal<'_>) {
-        let limit = self.limit(local);
+        let limit = self.limit(local, local.is_full());
         self.drain(local, limit - BATCH.min(limit / 2));
     }
 
     /// Empties a CPU's stack, which then keeps nothing until it asks the pool again.
     pub(super) fn flush(&mut self, local: &mut OnLocal<'_>) {
-        local.set_limit(0);
+        self.cache.state.lent.set(self.cache.state.lent.get() - local.loan());
+        local.set_limit(0, 0);
         self.drain(local, 0);
     }
 
@@ -222,11 +227,18 @@ impl Held<'_> {
         }
     }
 
-    /// Scales a CPU's stack to the heap.
-    fn limit(&self, local: &mut OnLocal<'_>) -> usize {
-        let share = self.pool.total() / BUDGET_SHARE / self.cache.state.locals().len().max(1);
-        let limit = share.min(LARGEST_BUDGET) / self.cache.shape.stride;
-        local.set_limit(limit);
-        limit
+    /// Scales a CPU's stack to the heap. Half of the budget is split evenly. The rest is lent to the
+    /// CPUs whose stacks overflow, until they are flushed.
+    fn limit(&self, local: &mut OnLocal<'_>, wants_more: bool) -> usize {
+        let (stride, state) = (self.cache.shape.stride, &self.cache.state);
+        let (budget, cpus) = (self.pool.total() / BUDGET_SHARE / stride, state.locals().len());
+        let most = (LARGEST_BUDGET / stride).min(MOST_OBJECTS);
+        let own = (budget / 2 / cpus.max(1)).min(most);
+        let others = state.lent.get() - local.loan();
+        let wanted = if wants_more { 2 * local.loan() + own.max(1) } else { local.loan() };
+        let loan = wanted.min((budget - own * cpus).saturating_sub(others)).min(most - own);
+        state.lent.set(others + loan);
+        local.set_limit(own + loan, loan);
+        own + loan
     }
 }

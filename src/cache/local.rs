@@ -16,6 +16,8 @@ struct Private {
     stack: Stack,
     /// The most objects. It is 0 until the CPU has asked the pool.
     limit: usize,
+    /// The part of the limit that is beyond this CPU's own share.
+    loan: usize,
 }
 
 // SAFETY: `enter` is the only way to the private part, and its callers take turns.
@@ -23,7 +25,7 @@ unsafe impl Sync for Local {}
 
 impl Local {
     pub(crate) const EMPTY: Self = Self {
-        private: UnsafeCell::new(Private { stack: Stack::EMPTY, limit: 0 }),
+        private: UnsafeCell::new(Private { stack: Stack::EMPTY, limit: 0, loan: 0 }),
         len: Published::new(),
     };
 
@@ -73,8 +75,16 @@ impl OnLocal<'_> {
         self.len.get()
     }
 
-    pub(super) fn set_limit(&mut self, limit: usize) {
-        self.private.limit = limit;
+    pub(super) fn set_limit(&mut self, limit: usize, loan: usize) {
+        (self.private.limit, self.private.loan) = (limit, loan);
+    }
+
+    pub(super) fn loan(&self) -> usize {
+        self.private.loan
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.len() >= self.private.limit
     }
 
     pub(super) fn stack(&self) -> &Stack {

@@ -12,9 +12,9 @@ use crate::util::poison;
 
 /// A named cache of `T`s, on slabs of exactly their size and alignment.
 ///
-/// Each CPU keeps up to 256 KiB of freed objects, and all together a 64th of the heap, so the common
-/// call is one push or pop. An object takes at least the size of a pointer. On a checked heap, each
-/// is a checked block instead.
+/// Each CPU keeps up to 8,192 freed objects or 4 MiB, and all together a 32nd of the heap, so the
+/// common call is one push or pop. An object takes at least the size of a pointer. On a checked heap,
+/// each is a checked block instead.
 ///
 /// A slab is the fewest pages, up to 16, that lose at most an eighth, and is aligned to its size. A
 /// larger object gets pages of its own. So a heap of a few pages may refuse an object that would fit

@@ -19,6 +19,21 @@ fn shrink_reaches_every_cpu() {
 }
 
 #[test]
+fn a_busy_cpu_keeps_more_than_its_share_but_all_stay_within_the_budget() {
+    const BUDGET: usize = 4 * MIB / 32;
+    let heap = Kernel::with_memory(4 * MIB);
+    let cache = cache("task", heap);
+    let burst = || drop((0..300).map(|_| cache.alloc([0_u8; 1000]).unwrap()).collect::<Vec<_>>());
+    for first in 0..2 {
+        on(first, burst);
+        assert!(heap.stats().cached > BUDGET / CPUS, "{}", heap.stats());
+        (0..CPUS).for_each(|cpu| on(cpu, burst));
+        assert!(heap.stats().cached <= BUDGET, "{}", heap.stats());
+        cache.shrink();
+    }
+}
+
+#[test]
 fn a_cache_grows_its_heap_to_the_limit_and_trim_undoes_that() {
     let heap = rig::growing(2 * MIB);
     let cache = cache("task", heap);
