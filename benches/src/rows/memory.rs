@@ -185,14 +185,18 @@ fn fill(
 }
 
 fn largest_block(arena: &mut Arena, build: Build, bytes: usize) -> Cell {
+    let mut fits = |size| {
+        let heap = build(arena.lend(bytes));
+        Player::new(&blocks(1, size, 8), heap.get()).advance(1).is_ok()
+    };
     let (mut served, mut refused) = (0, bytes + 1);
     while refused - served > 1 {
         let size = usize::midpoint(served, refused);
-        let heap = build(arena.lend(bytes));
-        let fits = Player::new(&blocks(1, size, 8), heap.get()).advance(1).is_ok();
-        *(if fits { &mut served } else { &mut refused }) = size;
+        *(if fits(size) { &mut served } else { &mut refused }) = size;
     }
-    Cell::exact(served as f64 / bytes as f64)
+    // A heap may refuse a size that would leave it a sliver, and yet serve a larger one.
+    let largest = (refused..refused + LEAST_HEAP).rfind(|&size| fits(size)).unwrap_or(served);
+    Cell::exact(largest as f64 / bytes as f64)
 }
 
 #[cfg(test)]
