@@ -41,3 +41,8 @@ pub use util::align::{PAGE_SIZE, align_down_size, align_up, align_up_size};
 #[cfg(loom)]
 #[doc(hidden)]
 pub use util::model;
+
+#[cfg(all(doctest, feature = "checked", feature = "spin", feature = "x86_64"))]
+#[cfg(target_arch = "x86_64")]
+#[doc = include_str!("../docs/debugging.md")]
+struct Debugging;
