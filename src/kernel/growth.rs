@@ -12,8 +12,8 @@
 //! Pages on their way are in no list, so the source is called with no lock held.
 
 use core::alloc::Layout;
-use core::fmt;
 use core::ptr::NonNull;
+use core::{fmt, iter};
 
 use lock_api::RawMutex;
 
@@ -159,8 +159,9 @@ impl Window {
         let wanted = need + extra.min(spare);
         let exactly = |count| Request { count, align: 1, space: Space::Heap };
         let pages = self.absent.take_stretch(&pool.map, wanted, 1).or_else(|| {
-            let mut counts = [wanted, need].into_iter();
-            counts.find_map(|count| {
+            // The last pages of a segment are used up in a few steps, and not one by one.
+            let halve = |&count: &usize| (count > need).then(|| need.max(count / 2));
+            iter::successors(Some(wanted), halve).find_map(|count| {
                 Some((self.absent.take_joining(&pool.map, exactly(count))?, count))
             })
         });

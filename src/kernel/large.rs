@@ -108,7 +108,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     pub(super) fn map_large(&self, layout: Layout) -> Option<NonNull<u8>> {
         let pages = layout.size().div_ceil(PAGE_SIZE);
         self.with_window(|window, _| pages <= window.room()).filter(|&fits| fits)?;
-        let node = self.persist_for_block(Layout::new::<Span>(), |pool| {
+        let node = self.seek(Layout::new::<Span>(), true, |pool| {
             let node = pool.alloc_joining(NODE, 1)?;
             pool.count_table(NODE);
             Some(node)

@@ -56,9 +56,26 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         &self,
         layout: Layout,
         may_grow: bool,
-        mut attempt: impl FnMut(&mut Pool) -> Option<T>,
+        attempt: impl FnMut(&mut Pool) -> Option<T>,
         why: impl FnOnce(&Pool) -> AllocError,
     ) -> Result<T, AllocError> {
+        self.seek(layout, may_grow, attempt).map_err(|is_limit| {
+            self.locked(|shared, _| {
+                let reason = if is_limit { AllocError::Limit } else { why(&shared.pool) };
+                shared.refuse(layout.size(), layout.align(), reason)
+            })
+        })
+    }
+
+    /// As [`persist_with`](Self::persist_with), but a failure is not yet a refusal. It says whether
+    /// the limit of growth was reached.
+    #[cold]
+    pub(super) fn seek<T>(
+        &self,
+        layout: Layout,
+        may_grow: bool,
+        mut attempt: impl FnMut(&mut Pool) -> Option<T>,
+    ) -> Result<T, bool> {
         let mut is_limit = false;
         for calls in 0.. {
             // A request that nothing could serve does not cost the heap its caches.
@@ -82,10 +99,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 break;
             }
         }
-        Err(self.locked(|shared, _| {
-            let reason = if is_limit { AllocError::Limit } else { why(&shared.pool) };
-            shared.refuse(layout.size(), layout.align(), reason)
-        }))
+        Err(is_limit)
     }
 
     /// Grows until `attempt` succeeds. Other CPUs may take the new memory first.
