@@ -1,3 +1,24 @@
 //! The heaps, through their public API.
 
+mod arenas;
+mod buddy;
+#[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri)))]
+mod costs;
+mod cpus;
+mod damage;
+mod drop_in;
+mod frames;
+mod growth;
+#[cfg(all(target_pointer_width = "64", not(miri)))]
+mod huge;
+mod interrupts;
+mod large;
+mod memory_map;
 mod model;
+mod pressure;
+mod refusals;
+mod resizing;
+mod rig;
+#[cfg(kheap_asan)]
+mod sanitizer;
+mod setup;

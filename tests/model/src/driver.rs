@@ -1,6 +1,7 @@
 //! Makes calls on a heap, and holds each result against the shadow.
 
 use std::alloc::Layout;
+use std::iter;
 use std::ops::Range;
 use std::ptr::NonNull;
 
@@ -30,9 +31,7 @@ pub struct Rules {
 }
 
 /// A heap and its shadow. Every method panics if they disagree.
-pub struct Driver<S> {
-    /// The heap.
-    pub heap: S,
+pub struct Driver<S: ?Sized> {
     /// What it has handed out.
     pub shadow: Shadow,
     /// What may be assumed.
@@ -43,12 +42,47 @@ pub struct Driver<S> {
     pub refusals: usize,
     /// The size of the latest request, which the next one often repeats.
     last_size: usize,
+    /// The heap.
+    pub heap: S,
 }
 
 impl<S: Subject> Driver<S> {
     /// A driver for a heap with nothing live.
     pub fn new(heap: S, rules: Rules) -> Self {
         Self { heap, shadow: Shadow::default(), rules, calls: 0, refusals: 0, last_size: 24 }
+    }
+}
+
+impl<S: Subject + ?Sized> Driver<S> {
+    /// Allocates a block that must be served.
+    #[track_caller]
+    pub fn take(&mut self, size: usize, align: usize) -> NonNull<u8> {
+        assert!(self.allocate(layout(size, align)), "{size} B at {align}: {}", self.heap.stats());
+        self.newest()
+    }
+
+    /// Frees the block at `start`.
+    pub fn give(&mut self, start: NonNull<u8>) {
+        self.free(self.index_of(start));
+    }
+
+    /// Resizes the block at `start`, and returns where it is then.
+    pub fn resize(&mut self, start: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
+        self.reallocate(self.index_of(start), size).then(|| self.newest())
+    }
+
+    /// Allocates such blocks until one is refused, and returns them.
+    pub fn fill(&mut self, size: usize, align: usize) -> Vec<NonNull<u8>> {
+        iter::from_fn(|| self.allocate(layout(size, align)).then(|| self.newest())).collect()
+    }
+
+    /// The block that was handed out last.
+    pub fn newest(&self) -> NonNull<u8> {
+        self.shadow.blocks().last().expect("a live block").start
+    }
+
+    fn index_of(&self, start: NonNull<u8>) -> usize {
+        self.shadow.blocks().iter().rposition(|block| block.start == start).expect("a live block")
     }
 
     /// Makes a call, or a burst of calls.
@@ -57,7 +91,7 @@ impl<S: Subject> Driver<S> {
         match if live > MOST_LIVE { 61 } else { dice.below(64) } {
             0..20 => drop(self.allocate(self.any_layout(dice))),
             20..38 if live != 0 => self.free(self.any_block(dice)),
-            38..50 if live != 0 => self.resize(dice),
+            38..50 if live != 0 => self.resize_any(dice),
             50..54 => drop(self.take_run(dice)),
             54 if live != 0 => self.free_wrongly(dice),
             55..59 => {
@@ -189,7 +223,7 @@ impl<S: Subject> Driver<S> {
         if dice.one_in(2) { dice.below(live) } else { live - dice.spread(live) }
     }
 
-    fn resize(&mut self, dice: &mut Dice<'_>) {
+    fn resize_any(&mut self, dice: &mut Dice<'_>) {
         let index = self.any_block(dice);
         let block = &self.shadow.blocks()[index];
         let old = block.layout.size();

@@ -11,6 +11,8 @@ mod memory;
 pub mod scenario;
 mod shadow;
 mod source;
+#[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri)))]
+pub mod steps;
 mod subject;
 
 pub use dice::{Dice, for_seeds};

@@ -43,7 +43,12 @@ impl Source {
     pub unsafe fn growth(&self) -> Growth {
         // SAFETY: by this function's contract.
         let source = unsafe { &*std::ptr::from_ref(self) };
-        Growth::new(source, self.window.at(0), self.window.size())
+        Growth::new(source, self.start(), self.window.size())
+    }
+
+    /// The start of the window.
+    pub fn start(&self) -> *mut u8 {
+        self.window.at(0)
     }
 
     /// The addresses of the window.

@@ -1,0 +1,59 @@
+//! Counts the instructions of a closure exactly, by the processor's trap flag.
+
+use std::arch::asm;
+use std::cell::Cell;
+use std::sync::Once;
+use std::{mem, ptr};
+
+/// What a closure ran.
+#[derive(Clone, Copy, Debug)]
+pub struct Steps {
+    /// All its instructions. Each round of a string instruction counts.
+    pub all: usize,
+    /// Those that lock the bus.
+    pub locked: usize,
+}
+
+const NONE: Steps = Steps { all: 0, locked: 0 };
+const TRAP_FLAG: i32 = 0x100;
+
+thread_local! {
+    static STEPS: Cell<Steps> = const { Cell::new(NONE) };
+}
+
+/// Runs `f` one instruction at a time, which takes microseconds for each.
+pub fn count(f: impl FnOnce()) -> Steps {
+    static HANDLER: Once = Once::new();
+    // SAFETY: zeros are a valid action, and the handler touches only a plain thread-local.
+    HANDLER.call_once(|| unsafe {
+        let mut action: libc::sigaction = mem::zeroed();
+        action.sa_sigaction = on_trap as *const () as usize;
+        action.sa_flags = libc::SA_SIGINFO;
+        assert_eq!(libc::sigaction(libc::SIGTRAP, &action, ptr::null_mut()), 0);
+    });
+    STEPS.set(NONE);
+    // SAFETY: it changes only the trap flag, whose signal is handled.
+    unsafe { asm!("pushfq", "or qword ptr [rsp], {}", "popfq", const TRAP_FLAG) };
+    f();
+    // SAFETY: as above.
+    unsafe { asm!("pushfq", "and qword ptr [rsp], {}", "popfq", const !TRAP_FLAG) };
+    let steps = STEPS.get();
+    assert_ne!(steps.all, 0, "this host does not single-step");
+    steps
+}
+
+extern "C" fn on_trap(_: i32, _: *mut libc::siginfo_t, context: *mut libc::ucontext_t) {
+    // SAFETY: the kernel passes the context, whose next instruction is readable code. A byte is
+    // read only if the one before it says that the instruction goes on.
+    let is_locked = unsafe {
+        let next = (*context).uc_mcontext.gregs[libc::REG_RIP as usize] as usize;
+        let mut code = ptr::with_exposed_provenance::<u8>(next);
+        while matches!(*code, 0x40..=0x4f | 0x66) {
+            code = code.add(1);
+        }
+        // A `lock` prefix, or an `xchg` with memory.
+        *code == 0xf0 || matches!(*code, 0x86 | 0x87) && *code.add(1) < 0xc0
+    };
+    let Steps { all, locked } = STEPS.get();
+    STEPS.set(Steps { all: all + 1, locked: locked + usize::from(is_locked) });
+}
