@@ -31,7 +31,8 @@ impl Audit {
         assert!(!self.has_leaked(), "{who} leaked {self}");
     }
 
-    fn has_leaked(&self) -> bool {
+    /// Whether more is in use than at the beginning.
+    pub fn has_leaked(&self) -> bool {
         #[cfg(feature = "checked")]
         if !super::GLOBAL.leaks_since(self.mark).is_empty() {
             return true;
@@ -45,6 +46,12 @@ impl fmt::Display for Audit {
         write!(f, "{} bytes", super::used().saturating_sub(self.bytes))?;
         if let frames @ 1.. = ram::frames_in_use().saturating_sub(self.frames) {
             write!(f, "\nframes not given back: {frames}")?;
+        }
+        #[cfg(not(any(feature = "checked", feature = "peer")))]
+        for cache in super::KHEAP.inspect().caches().filter(|cache| cache.is_named) {
+            if cache.active != 0 {
+                write!(f, "\nobjects live in the cache {}: {}", cache.name, cache.active)?;
+            }
         }
         #[cfg(feature = "checked")]
         return write!(f, "\n{}", super::GLOBAL.leaks_since(self.mark));

@@ -8,6 +8,7 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::RefCell;
+use core::fmt::Display;
 use core::hint::black_box;
 use core::ptr;
 
@@ -16,7 +17,7 @@ use kernel_demo::heap::{self, GLOBAL, checked};
 use kernel_demo::lock::Lock;
 use kernel_demo::objects::{Object, TASKS, Task};
 use kernel_demo::println;
-use kheap::checked::{Bug, FRESH, Report, with_stack};
+use kheap::checked::{Block, Bug, CallSite, FRESH, Leak, Report, with_stack};
 
 const BLOCK: Layout = Layout::new::<[u64; 3]>();
 
@@ -36,7 +37,7 @@ static SEEN: Lock<Option<(usize, Report)>> = Lock::new(None);
 
 pub fn play(boot: &BootInfo) {
     let (mut tried, mut caught) = (0, 0);
-    let mut attempt = |title: &dyn core::fmt::Display, is_caught: &dyn Fn() -> bool| {
+    let mut attempt = |title: &dyn Display, is_caught: &dyn Fn() -> bool| {
         tried += 1;
         println!("{tried}. {title}");
         let is_caught = is_caught();
@@ -67,7 +68,15 @@ pub fn play(boot: &BootInfo) {
 }
 
 fn log(report: &Report) {
-    println!("{report}");
+    // Each bug is in the function that calls the heap, so its callers would only be in the way.
+    let shorten = |site: &mut CallSite| *site = CallSite::new(site.addresses().first().copied());
+    let mut short = report.clone();
+    shorten(&mut short.found);
+    if let Some(block) = &mut short.block {
+        shorten(&mut block.allocated);
+        block.freed.iter_mut().for_each(shorten);
+    }
+    println!("{short}");
     SEEN.with(|seen| *seen = Some((seen.as_ref().map_or(1, |seen| seen.0 + 1), report.clone())));
 }
 
@@ -176,8 +185,7 @@ fn leak_tasks() -> bool {
     }
     let leaks = GLOBAL.leaks_since(mark);
     println!("{leaks}");
-    let is_listed =
-        |leak: kheap::checked::Leak| leak.cache.is_some_and(|name| name.as_str() == "task");
+    let is_listed = |leak: Leak| leak.cache.is_some_and(|name| name.as_str() == "task");
     let is_caught = leaks.blocks().count() == forgotten.len() && leaks.clone().all(is_listed);
     // SAFETY: each pointer came from `into_raw`, and is used once.
     forgotten
@@ -214,9 +222,8 @@ fn find_a_cycle(stack_top: usize) -> bool {
     );
     println!("{lost}");
     let node = ptr::with_exposed_provenance::<Node>(!black_box(hidden));
-    let holds_node = |block: kheap::checked::Block| {
-        (block.address..block.address + block.layout.size()).contains(&node.addr())
-    };
+    let holds_node =
+        |block: Block| (block.address..block.address + block.layout.size()).contains(&node.addr());
     let is_caught = lost.blocks().count() == 2 && lost.blocks().any(holds_node);
 
     // SAFETY: the other node keeps this one alive until `take` has returned.

@@ -9,6 +9,7 @@ use core::alloc::Layout;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fastrand::Rng;
+use kheap::PAGE_SIZE;
 use spin::Mutex;
 
 pub use parcel::{fill, verify};
@@ -89,7 +90,11 @@ pub fn step(rng: &mut Rng) {
 
 /// An out-of-memory hook that frees a few parcels, as a kernel would drop its disk cache.
 pub fn evict(request: Layout) -> bool {
-    let first = Count::Allocated.on(smp::current()) as usize ^ request.size();
+    // They would not make room for this.
+    if request.size() > 16 * PAGE_SIZE {
+        return false;
+    }
+    let first = Rng::with_seed(Count::Allocated.total() + Count::Evicted.total()).usize(..PLACES);
     let parcels = (first..first + 2).filter_map(|place| take(place % PLACES));
     let freed = parcels.map(discard).count();
     Count::Evicted.add(freed);

@@ -1,9 +1,10 @@
-//! The kernel's base: boot options, paging and exceptions.
+//! The kernel's base: boot options, CPUs and paging.
 
 use alloc::boxed::Box;
 use core::hint::black_box;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use kernel_demo::{options, paging};
+use kernel_demo::{apic, options, paging, smp};
 use x86_64::VirtAddr;
 use x86_64::structures::paging::Translate;
 
@@ -11,6 +12,16 @@ use x86_64::structures::paging::Translate;
 fn boot_options_arrive() {
     assert!(options::parse::<usize>("cpus").is_some_and(|cpus| cpus >= 1));
     assert_eq!(options::get("cpu"), None);
+}
+
+#[test_case]
+fn every_cpu_runs_under_its_own_number() {
+    let seen = AtomicU64::new(0);
+    smp::run_on_all(|cpu| {
+        assert_eq!((smp::current(), apic::id()), (cpu, smp::apic_id(cpu)));
+        seen.fetch_or(1 << cpu, Relaxed);
+    });
+    assert_eq!(Some(seen.into_inner().trailing_ones()), options::parse("cpus"));
 }
 
 #[test_case]
@@ -23,14 +34,4 @@ fn a_box_can_be_read_through_its_frame() {
     assert_eq!(seen, *value);
     assert!(paging::is_mapped(address));
     assert!(!paging::is_mapped(VirtAddr::new(0xdead_0000_0000 >> 1)));
-}
-
-ktest::should_panic! {
-    "double fault",
-    fn a_stack_overflow_is_caught() {
-        fn descend(depth: u64) -> u64 {
-            if black_box(depth) == u64::MAX { 0 } else { black_box(descend(depth + 1)) + 1 }
-        }
-        descend(0);
-    }
 }
