@@ -47,6 +47,7 @@ impl Symbols {
             let alone = start == indent && digits == rest.trim_end().len();
             let column = if alone { line.len() + 2 } else { indent + 4 };
             for (index, Frame { function, file, line }) in frames.iter().flatten().enumerate() {
+                let function = without_generics(function);
                 if alone && index == 0 {
                     out.push_str("  ");
                 } else {
@@ -109,4 +110,43 @@ fn shorten(file: &str) -> String {
     let here = env::current_dir().unwrap_or_default();
     let project = here.ancestors().find(|folder| folder.join(".git").exists()).unwrap_or(&here);
     Path::new(file).strip_prefix(project).map_or(file.into(), |path| path.display().to_string())
+}
+
+/// A function's name without its generic arguments, which can fill several lines.
+fn without_generics(name: &str) -> String {
+    let mut short = String::new();
+    let (mut depth, mut previous) = (0, ' ');
+    for c in name.chars() {
+        match c {
+            // A bracket that follows no name opens `<Type as Trait>`, which stays.
+            '<' if depth > 0 || previous.is_alphanumeric() || "_:}".contains(previous) => {
+                if depth == 0 && short.ends_with("::") {
+                    short.truncate(short.len() - 2);
+                }
+                depth += 1;
+            }
+            '>' if depth > 0 && previous != '-' => depth -= 1,
+            _ if depth == 0 => short.push(c),
+            _ => {}
+        }
+        previous = c;
+    }
+    short
+}
+
+#[cfg(test)]
+mod tests {
+    use super::without_generics;
+
+    #[test]
+    fn generic_arguments_are_cut() {
+        for (name, short) in [
+            ("demo::main", "demo::main"),
+            ("take<Heap<Smp, 8>, fn() -> u8>", "take"),
+            ("mem::drop::<Vec<u8>>::{closure#0}<u8>", "mem::drop::{closure#0}"),
+            ("<Heap<P, R> as Alloc<T>>::alloc", "<Heap as Alloc>::alloc"),
+        ] {
+            assert_eq!(without_generics(name), short);
+        }
+    }
 }

@@ -52,6 +52,10 @@ const KERNELS: [(&str, &[&str]); 5] = [
 
 pub fn all(run: &Run<'_>) {
     if run.has_runner() {
+        run.report.step("the runner's own tests", |shell| {
+            let mut cargo = kernel::runner_cargo(run.toolchain());
+            shell.run(cargo.args(["test", "--locked"]).args(kernel::RUNNER_WORKSPACE))
+        });
         for (name, expected) in KERNELS {
             run.report
                 .step(&format!("fault kernel: {name}"), |shell| check(run, shell, name, expected));

@@ -7,30 +7,39 @@ use kheap_rep::bundled_path;
 use super::Run;
 use crate::{bench, shell};
 
-/// `cargo test` with `args`, and with the user's choice of tests and output.
-fn cargo_test(run: &Run<'_>, args: &[&str]) -> Command {
+/// Cargo and the arguments for the tests of `core`'s `Allocator`, which is unstable.
+pub fn unstable() -> (Command, [&'static str; 2]) {
     let mut cargo = shell::cargo();
+    cargo.env("RUSTC_BOOTSTRAP", "1");
+    (cargo, ["--test=integrations", "--all-features"])
+}
+
+/// Cargo and the arguments for loom's models.
+pub fn modelled() -> (Command, [&'static str; 2]) {
+    let mut cargo = shell::cargo();
+    cargo.env("RUSTFLAGS", "--cfg loom");
+    (cargo, ["--test=loom", "--target-dir=target/loom"])
+}
+
+/// A step that runs `cargo test` with `args`, and with the user's choice of tests and output.
+fn step(run: &Run<'_>, name: &str, mut cargo: Command, args: &[&str]) {
     cargo.args(["test", "--locked", "--no-fail-fast"]).args(args).arg("--");
-    cargo.args(run.flags.nocapture.then_some("--nocapture"));
-    cargo.arg("--").args(&run.flags.filter);
-    cargo
+    cargo.args(run.flags.nocapture.then_some("--nocapture")).arg("--").args(&run.flags.filter);
+    run.report.step(name, |shell| shell.run(&mut cargo));
 }
 
 pub fn tests(run: &Run<'_>) {
-    run.report.step("host tests", |shell| {
-        let features = run.library.stable_features();
-        shell.run(&mut cargo_test(run, &["--workspace", "--exclude=xtask", &features]))
-    });
+    let features = run.library.stable_features();
+    step(run, "host tests", shell::cargo(), &["--workspace", "--exclude=xtask", &features]);
+    let (cargo, args) = unstable();
+    step(run, "host tests with the nightly feature", cargo, &args);
     // In the profile that this program was built with, so that nothing is compiled again.
-    run.report.step("xtask's own tests", |shell| {
-        shell.run(&mut cargo_test(run, &["--package=xtask", "--profile=dev"]))
-    });
+    step(run, "xtask's own tests", shell::cargo(), &["--package=xtask", "--profile=dev"]);
 }
 
 pub fn loom(run: &Run<'_>) {
-    let flags = ["--test=loom", "--target-dir=target/loom"];
-    run.report
-        .step("loom", |shell| shell.run(cargo_test(run, &flags).env("RUSTFLAGS", "--cfg loom")));
+    let (cargo, args) = modelled();
+    step(run, "loom", cargo, &args);
 }
 
 pub fn guard(run: &Run<'_>) {

@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use super::Run;
+use super::{Run, host};
 use crate::kernel::{self, Allocator};
 use crate::setup::Target;
 use crate::shell::{self, Shell, repo};
@@ -28,6 +28,7 @@ enum Kind {
 /// Each workspace's folder. A test below fails if one is missing.
 const WORKSPACES: &[(&str, Kind)] = &[
     (".", Kind::Library),
+    ("fuzz", Kind::Host),
     ("xtask/generate", Kind::Host),
     ("benches/size", Kind::Bare(Target::X86_64)),
     ("c-lib", Kind::Bare(Target::X86_64)),
@@ -60,11 +61,17 @@ fn compile(run: &Run<'_>, shell: &Shell, folder: &str, kind: Kind) -> Result<()>
                 clippy(shell, shell::cargo(), &["--workspace", "--all-targets", features])?;
                 doc(shell, shell::cargo(), &["--package=kheap", features])?;
             }
+            for (cargo, args) in [host::unstable(), host::modelled()] {
+                clippy(shell, cargo, &args)?;
+            }
             doc(shell, shell::cargo(), &["--workspace", "--exclude=kheap"])
         }
         Kind::Host => {
             let manifest = format!("--manifest-path={folder}/Cargo.toml");
-            clippy(shell, shell::cargo(), &[&manifest, "--all-targets", "--target-dir=target"])
+            let mut cargo = shell::cargo();
+            // Nothing is linked, so the fuzz targets need not wait for libFuzzer's C++ to compile.
+            cargo.env("CUSTOM_LIBFUZZER_PATH", "/libunused.a");
+            clippy(shell, cargo, &[&manifest, "--all-targets", "--target-dir=target"])
         }
         Kind::Runner => {
             let args = [&kernel::RUNNER_WORKSPACE[..], &["--workspace", "--all-targets"]].concat();
