@@ -7,7 +7,7 @@ use kheap::PAGE_SIZE;
 /// Runs of pages, which dropping it frees.
 ///
 /// It needs no heap, as each run starts with a link to the one before. The other pages are never
-/// touched, so hoarding 8 GiB costs the emulator's host next to nothing.
+/// touched, so hoarding 8 GiB in large runs costs the emulator's host next to nothing.
 #[derive(Default)]
 pub struct Hoard {
     last: Option<(NonNull<Hoard>, usize)>,

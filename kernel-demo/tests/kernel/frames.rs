@@ -99,8 +99,8 @@ fn high_memory_is_used_first() {
 fn dma_memory_survives_other_requests() {
     let mut hoard = Hoard::default();
     // A quarter of the smallest machine, or more than all that a large one has above 4 GiB.
-    let pages = ram::size() / PAGE_SIZE * if ram::size() > 128 * MIB { 3 } else { 1 } / 4;
-    (0..pages / 256).for_each(|_| assert!(hoard.take(256)));
+    let runs = if ram::size() > 128 * MIB { 96 } else { 32 };
+    (0..runs).for_each(|_| assert!(hoard.take(ram::size() / PAGE_SIZE / 128)));
     assert!(Loan::of(64 * KIB, |frames| frames.below(16 << 20)).is_ok());
 }
 

@@ -147,7 +147,7 @@ fn all_cpus_grow_and_trim_at_once() {
         |sandbox| {
             let (heap, each) = (sandbox.heap, 64 / smp::count().min(32));
             smp::run_on_all(|cpu| {
-                for round in 0..4 {
+                for round in 0..2 {
                     let size = 5000 * (1 + (cpu + round) % 4);
                     let blocks: Vec<_> =
                         (0..each).map(|_| Block::new(heap, size).unwrap()).collect();

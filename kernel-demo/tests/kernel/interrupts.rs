@@ -7,8 +7,8 @@ use core::hint::black_box;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use fastrand::Rng;
-use kernel_demo::heap::Hoard;
 use kernel_demo::heap::ram::{HEAP, LARGE, Pc};
+use kernel_demo::heap::{self, Hoard};
 use kernel_demo::lock::Lock;
 use kernel_demo::objects::{EVENTS, Event, Object};
 use kernel_demo::workload::{self, Count};
@@ -63,6 +63,8 @@ fn handlers_on_all_cpus_map_and_unmap_at_once() {
     }
     let before = HEAP.stats().total;
     timer::ticking(1000, tick, || smp::wait_until(|| DONE.load(SeqCst) >= 20));
+    // The checked heap holds freed blocks back.
+    heap::settle();
     assert_eq!(HEAP.stats().total, before, "a block is still mapped");
 }
 
