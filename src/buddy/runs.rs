@@ -80,6 +80,11 @@ impl Blocks {
     /// A place for the run in the free stretch around `block`, and the block that it starts in.
     fn fit_around(&self, map: &Map, block: Block, request: Request) -> Option<(Block, Page)> {
         let region = map.region(block.first.address());
+        // Looking further back could lead into a lower zone.
+        let own = request.first_aligned(&region, block.first);
+        if own.plus(request.count) <= block.end() && request.within_limit(&region, own) {
+            return Some((block, own));
+        }
         let is_low = |block: &Block| Zone::of(&region, block.first) == Zone::Low;
         let mut start = block;
         while block.first.since(start.first) < request.count + request.align
