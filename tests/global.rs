@@ -80,7 +80,9 @@ fn boxes_live_in_the_heap() {
     on_threads(|index| {
         let page = Box::new(Page(index as u8));
         let address = (&raw const *page).addr();
-        assert!(address.wrapping_sub((&raw const MEMORY).addr()) < SIZE && address % 4096 == 0);
+        assert!(
+            address.wrapping_sub((&raw const MEMORY).addr()) < SIZE && address.is_multiple_of(4096)
+        );
         assert_eq!(usize::from(page.0), index);
     });
 }

@@ -15,6 +15,8 @@
 mod check;
 mod extent;
 mod index;
+#[cfg(test)]
+mod tests;
 
 use core::ptr::NonNull;
 

@@ -16,6 +16,8 @@ mod runs;
 #[allow(unsafe_code)]
 mod standalone;
 mod stretch;
+#[cfg(test)]
+mod tests;
 mod zone;
 
 pub(crate) use check::validate_interior;

@@ -9,13 +9,19 @@
 //! one before its data to one after. Every pointer into a region is derived from the region's own.
 
 mod directory;
+#[cfg(test)]
+mod ground;
 mod map;
 mod plan;
 mod record;
+#[cfg(test)]
+mod tests;
 
 use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull};
 
+#[cfg(test)]
+pub(crate) use ground::Ground;
 pub(crate) use map::{Map, SharedMap};
 pub(crate) use plan::Plan;
 pub(crate) use record::{CELL, Kind, Page, Record};

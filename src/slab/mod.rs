@@ -11,6 +11,8 @@
 //! No slab is empty: the last free returns its pages.
 
 mod class;
+#[cfg(test)]
+mod tests;
 
 use core::num::NonZeroUsize;
 use core::ptr::NonNull;

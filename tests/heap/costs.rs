@@ -1,13 +1,13 @@
 //! What a call costs, in instructions: never more because the heap holds more.
 
 use std::hint::black_box;
+use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
-use kheap::{Frames, Heap, PAGE_SIZE};
+use kheap::{Buddy, Frames, Heap, PAGE_SIZE};
 use kheap_model::steps::count;
 use kheap_model::{KIB, MIB, Memory, Subject, layout};
 
-use crate::buddy::with_frames;
 use crate::rig::Kernel;
 
 /// The calls that are counted, of the many that are made.
@@ -61,16 +61,12 @@ fn the_common_call_of_a_cpu_uses_no_locked_instruction() {
 #[test]
 fn merging_buddies_costs_the_same_with_many_free() {
     let cost = |pairs: usize| {
-        let mut cost = 0;
-        with_frames(0, 2 * pairs, |buddy| {
-            (0..2 * pairs).for_each(|_| _ = buddy.alloc(1, 1).unwrap());
-            (0..pairs).for_each(|pair| buddy.free(2 * pair, 1).unwrap());
-            let mut rest = (0..pairs).map(|pair| 2 * pair + 1);
-            cost =
-                count(|| rest.by_ref().take(SAMPLE).for_each(|at| buddy.free(at, 1).unwrap())).all;
-            rest.for_each(|frame| buddy.free(frame, 1).unwrap());
-        });
-        [cost]
+        let mut storage = vec![MaybeUninit::uninit(); Buddy::storage_for(2 * pairs)];
+        let mut buddy = Buddy::empty();
+        buddy.add_region(0, 2 * pairs, &mut storage).unwrap();
+        (0..2 * pairs).for_each(|_| _ = buddy.alloc(1, 1).unwrap());
+        (0..pairs).for_each(|pair| buddy.free(2 * pair, 1).unwrap());
+        [count(|| (0..SAMPLE).for_each(|pair| buddy.free(2 * pair + 1, 1).unwrap())).all]
     };
     assert_within(105, cost(100), cost(5000));
 }
@@ -145,7 +141,7 @@ fn a_repeated_refusal_costs_the_same_with_many_holes() {
     let cost = |size: usize, refuse: fn(&mut dyn Subject) -> bool| {
         on_both(size, |heap| {
             let pages: Vec<_> = std::iter::from_fn(|| heap.alloc_pages(1, 1).ok()).collect();
-            for page in pages.into_iter().filter(|page| page.addr().get() / PAGE_SIZE % 2 == 0) {
+            for page in pages.into_iter().filter(|page| page.addr().get() & PAGE_SIZE == 0) {
                 // SAFETY: the page is live and unused.
                 unsafe { heap.free_pages(page, 1) }.unwrap();
             }

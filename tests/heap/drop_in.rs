@@ -122,10 +122,10 @@ macro_rules! against {
             #[should_panic = "The heap has already been initialized."]
             fn a_second_slice_is_a_panic() {
                 let (memories, mut heap) = ([KIB, KIB].map(Memory::new), Heap::empty());
-                // SAFETY: the memories outlive the heap.
-                memories
-                    .iter()
-                    .for_each(|memory| heap.init_from_slice(unsafe { as_slice(memory) }));
+                for memory in &memories {
+                    // SAFETY: the memory outlives the heap.
+                    heap.init_from_slice(unsafe { as_slice(memory) });
+                }
             }
 
             #[test]

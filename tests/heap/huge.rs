@@ -1,4 +1,5 @@
 //! Heaps far larger than the host's memory, in address space that stays untouched.
+#![allow(clippy::single_range_in_vec_init)]
 
 use kheap::{Frames, Heap, PAGE_SIZE};
 use kheap_model::{MIB, Memory};

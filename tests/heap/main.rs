@@ -1,7 +1,6 @@
 //! The heaps, through their public API.
 
 mod arenas;
-mod buddy;
 #[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri)))]
 mod costs;
 mod cpus;

@@ -78,7 +78,7 @@ fn a_map_with_one_bad_range_adds_nothing() {
     assert_eq!(kernel.add(&[], &[]), Err(RegionError::TooSmall));
     assert_eq!(kernel.add(&[good.clone(), top], &[0..u64::MAX]), Err(RegionError::TooSmall));
     assert_eq!(kernel.add(&vec![good.clone(); 4097], &[]), Err(RegionError::TooManyRanges));
-    assert_eq!(kernel.add(&[good.clone()], &vec![0..0; 4097]), Err(RegionError::TooManyRanges));
+    assert_eq!(kernel.add(&[], &vec![0..0; 4097]), Err(RegionError::TooManyRanges));
     // SAFETY: both are refused.
     unsafe {
         let odd = kernel.add_physical(kernel.memory.at(8), [good], &[]);

@@ -104,7 +104,8 @@ impl<S: Subject + ?Sized> Driver<S> {
             }
             60..62 => (0..dice.spread(live).min(live)).for_each(|done| {
                 // The newest first, or every other one.
-                self.free(if live % 2 == 0 { live - done - 1 } else { 2 * done % (live - done) });
+                let left = live - done;
+                self.free(if live.is_multiple_of(2) { left - 1 } else { 2 * done % left });
             }),
             62 if dice.one_in(8) => self.heap.flush(),
             _ => {}

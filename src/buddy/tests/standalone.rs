@@ -1,8 +1,12 @@
 //! The buddy system as a frame allocator of its own.
 
-use std::mem::MaybeUninit;
+extern crate std;
 
-use kheap::{AllocError, Buddy, FreeError, ORDERS, PAGE_SIZE, RegionError};
+use std::mem::MaybeUninit;
+use std::prelude::rust_2024::*;
+use std::{format, vec};
+
+use crate::{AllocError, Buddy, FreeError, ORDERS, PAGE_SIZE, RegionError};
 
 /// The frames in a block of the top order.
 const TOP: usize = 1 << (ORDERS - 1);
@@ -12,7 +16,7 @@ fn storage(count: usize) -> Vec<MaybeUninit<u8>> {
 }
 
 /// Runs `test` on these frames, which it must leave free.
-pub fn with_frames(first: usize, count: usize, test: impl FnOnce(&mut Buddy<'_>)) {
+fn with_frames(first: usize, count: usize, test: impl FnOnce(&mut Buddy<'_>)) {
     let mut storage = storage(count);
     let mut buddy = Buddy::empty();
     buddy.add_region(first, count, &mut storage).unwrap();
