@@ -1,5 +1,5 @@
 //! Models of the protocol between CPUs. Each runs the real `KernelHeap` on two CPUs, in every order
-//! with up to four preemptions, and with every stale value that an atomic load may see.
+//! with up to three preemptions, and with every stale value that an atomic load may see.
 //!
 //! A model fails on a data race in page records, the map, a CPU's state, a named cache's descriptor
 //! or the links in free blocks; on a deadlock; or if the heap does not end up valid and empty.
@@ -264,6 +264,7 @@ fn a_cache_is_destroyed_while_the_other_cpu_finds_it() {
             let cache = RawCache::find(heap, "inode").ok()?;
             // SAFETY: the object is new.
             unsafe { cache.free(cache.alloc_reserved().unwrap()) };
+            assert!(RawCache::find(heap, "inode").is_ok());
             Some(())
         };
         match race(|| RawCache::destroy(heap, "inode"), visit).0 {

@@ -17,7 +17,7 @@ pub const MIB: usize = 1 << 20;
 /// The number of a CPU that has no cache.
 pub const UNCACHED: usize = usize::MAX;
 /// The switches away from a thread that could go on, in one run. `LOOM_MAX_PREEMPTIONS` overrides it.
-const PREEMPTIONS: usize = 4;
+const PREEMPTIONS: usize = 3;
 const MEMORY: usize = 32 * MIB;
 const STACK: usize = 256 << 10;
 
@@ -30,6 +30,7 @@ loom::lazy_static! {
 thread_local! {
     static START: Cell<*mut u8> = const { Cell::new(std::ptr::null_mut()) };
     static OUTCOMES: RefCell<BTreeSet<&'static str>> = const { RefCell::new(BTreeSet::new()) };
+    static LEADER: Cell<usize> = const { Cell::new(0) };
     static RUNS: Cell<usize> = const { Cell::new(0) };
     static IS_LISTENING: Cell<bool> = const { Cell::new(false) };
     /// Makes the lock exclude without ordering memory.
@@ -116,24 +117,29 @@ pub fn explore(outcomes: &[&str], scenario: fn(&Heap)) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(PREEMPTIONS);
     builder.max_branches = 20_000;
-    builder.check(move || {
-        RUNS.set(RUNS.get() + 1);
-        let run = move || {
-            // Whoever makes these is ordered before all their users.
-            let _ = (&*LOCKED, &*MAILBOX);
-            let heap = Box::new(Heap::empty());
-            scenario(&heap);
-            for cpu in [0, 1] {
-                on(cpu, || heap.validate()).unwrap();
-            }
-            for cpu in [0, 1] {
-                on(cpu, || heap.flush());
-            }
-            let stats = heap.stats();
-            assert_eq!((stats.live, stats.rounding, stats.cached), (0, 0, 0));
-        };
-        loom::thread::Builder::new().stack_size(STACK).spawn(run).unwrap().join().unwrap();
-    });
+    // loom reorders an access only with the latest one to the same place, so it misses some orders
+    // in which the spawned thread is ahead. Each CPU is therefore the first thread once.
+    for leader in [0, 1] {
+        LEADER.set(leader);
+        builder.check(move || {
+            RUNS.set(RUNS.get() + 1);
+            let run = move || {
+                // Whoever makes these is ordered before all their users.
+                let _ = (&*LOCKED, &*MAILBOX);
+                let heap = Box::new(Heap::empty());
+                scenario(&heap);
+                for cpu in [0, 1] {
+                    on(cpu, || heap.validate()).unwrap();
+                }
+                for cpu in [0, 1] {
+                    on(cpu, || heap.flush());
+                }
+                let stats = heap.stats();
+                assert_eq!((stats.live, stats.rounding, stats.cached), (0, 0, 0));
+            };
+            loom::thread::Builder::new().stack_size(STACK).spawn(run).unwrap().join().unwrap();
+        });
+    }
     println!("{} runs", RUNS.take());
     assert_eq!(OUTCOMES.take(), outcomes.iter().copied().collect());
 }
@@ -144,18 +150,19 @@ pub fn reached(outcome: &'static str) {
 
 /// Runs one function on each CPU at once.
 pub fn race<A, B>(first: impl FnOnce() -> A, second: impl FnOnce() -> B) -> (A, B) {
-    let mut result = None;
-    let second: Box<dyn FnOnce()> = Box::new(|| result = Some(on(1, second)));
-    // SAFETY: loom runs it on this thread of the host. It is joined below, or after a panic never
-    // runs again.
-    let second: Box<dyn FnOnce() + Send> = unsafe { mem::transmute(second) };
-    let first = model::watch(|| {
-        let thread = loom::thread::Builder::new().stack_size(STACK).spawn(second).unwrap();
-        let first = first();
+    let (mut a, mut b) = (None, None);
+    let mut both: [Box<dyn FnOnce()>; 2] =
+        [Box::new(|| a = Some(on(0, first))), Box::new(|| b = Some(on(1, second)))];
+    both.rotate_left(LEADER.get());
+    // SAFETY: loom runs both on this thread of the host. The second is joined below, or after a panic
+    // never runs again.
+    let [leader, follower]: [Box<dyn FnOnce() + Send>; 2] = unsafe { mem::transmute(both) };
+    model::watch(|| {
+        let thread = loom::thread::Builder::new().stack_size(STACK).spawn(follower).unwrap();
+        leader();
         thread.join().unwrap();
-        first
     });
-    (first, result.unwrap())
+    (a.unwrap(), b.unwrap())
 }
 
 /// As [`race`], and CPU 1 answers CPU 0's interrupts whenever its own are on.
