@@ -1,14 +1,15 @@
 //! The heaps, through their public API.
 
 mod arenas;
-#[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri)))]
+#[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri), not(kheap_asan)))]
 mod costs;
 mod cpus;
 mod damage;
 mod drop_in;
 mod frames;
 mod growth;
-#[cfg(all(target_pointer_width = "64", not(miri)))]
+// Blocks over 1 GiB are not marked for AddressSanitizer.
+#[cfg(all(target_pointer_width = "64", not(miri), not(kheap_asan)))]
 mod huge;
 mod interrupts;
 mod large;
