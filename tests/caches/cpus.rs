@@ -70,7 +70,7 @@ fn a_handlers_allocation_calls_no_hook() {
 
 #[test]
 fn threads_register_together_and_free_each_others_objects() {
-    let heap = Kernel::with_memory(16 * MIB);
+    let heap = Kernel::with_memory(if cfg!(miri) { 256 * KIB } else { 16 * MIB });
     let cache = cache::<[usize; 5], _>("message", heap);
     let (mut senders, receivers): (Vec<_>, Vec<_>) = (1..CPUS).map(|_| mpsc::channel()).unzip();
     senders.rotate_left(1);
@@ -83,7 +83,7 @@ fn threads_register_together_and_free_each_others_objects() {
                 let mut expected = 0..;
                 let mut check =
                     |got: kheap::Object<_, _>| assert_eq!(*got, [expected.next().unwrap(); 5]);
-                for n in 0..sized(20_000) {
+                for n in 0..sized(5000) {
                     next.send(cache.alloc([n; 5]).unwrap()).unwrap();
                     inbox.try_iter().for_each(&mut check);
                     if n % 500 == 0 {

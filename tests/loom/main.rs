@@ -197,12 +197,11 @@ fn try_calls_give_up_instead_of_waiting() {
         add(heap, 16..18);
         // An NMI has the number of the CPU that it stops, at any point.
         let nmi = || match heap.try_allocate(layout(100)) {
-            // SAFETY: it was allocated just now.
             Ok(block) => {
-                unsafe { heap.try_deallocate(block, layout(100)) }.map_or(Some(block), |()| {
-                    reached("served");
-                    None
-                })
+                // SAFETY: it was allocated just now.
+                let freed = unsafe { heap.try_deallocate(block, layout(100)) };
+                reached(if freed.is_ok() { "served" } else { "still live" });
+                freed.is_err().then_some(block)
             }
             Err(error) => {
                 assert_eq!(error, AllocError::Busy);
@@ -211,7 +210,6 @@ fn try_calls_give_up_instead_of_waiting() {
             }
         };
         if let ((), Some(block)) = race(|| drop(Owned::block(heap, 100).unwrap()), || on(0, nmi)) {
-            reached("still live");
             // SAFETY: the free was refused.
             unsafe { heap.deallocate(block, layout(100)) };
         }
@@ -238,7 +236,8 @@ fn statistics_add_up_while_the_other_cpu_uses_its_cache() {
 
 #[test]
 fn both_cpus_are_the_first_to_use_a_typed_cache() {
-    thread_local!(static CACHE: RefCell<Option<Box<Cache<[u8; 4096], Heap>>>> = const { RefCell::new(None) });
+    type Pages = Cache<[u8; 4096], Heap>;
+    thread_local!(static CACHE: RefCell<Option<Box<Pages>>> = const { RefCell::new(None) });
     explore(&[], |heap| {
         add(heap, 16..18);
         // SAFETY: nothing uses the heap or the cache after this run, and both last until its end.

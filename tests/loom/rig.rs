@@ -65,9 +65,11 @@ unsafe impl RawMutex for Lock {
     }
 }
 
+type Call<'a> = &'a (dyn Fn() + Sync);
+
 #[derive(Default)]
 struct Mail {
-    request: Option<&'static (dyn Fn() + Sync)>,
+    request: Option<Call<'static>>,
     is_closed: bool,
 }
 
@@ -91,7 +93,7 @@ unsafe impl Platform for Cpus {
         if Self::cpu_id() == 0 && IS_LISTENING.get() {
             let mut mail = MAILBOX.0.lock().unwrap();
             // SAFETY: this waits until the other CPU is done with `f`.
-            mail.request = Some(unsafe { mem::transmute::<&(dyn Fn() + Sync), _>(f) });
+            mail.request = Some(unsafe { mem::transmute::<Call<'_>, Call<'static>>(f) });
             MAILBOX.1.notify_all();
             while mail.request.is_some() {
                 mail = MAILBOX.1.wait(mail).unwrap();
