@@ -43,6 +43,21 @@ impl Extent {
         }
     }
 
+    /// Makes the extent start later, at `start`, and `size` bytes long. The old mark stays.
+    ///
+    /// # Safety
+    ///
+    /// The extent is in `region`, and `start` is that far before its end.
+    #[inline(always)]
+    pub(super) unsafe fn shorten(self, region: &Region, start: NonNull<u8>, size: usize) {
+        // SAFETY: by this function's contract.
+        unsafe {
+            poke(start.cast(), size);
+            poke(self.word(SIZE), size);
+            set_mark(region, start.addr().get(), true);
+        }
+    }
+
     /// The extent that ends where a live block starts.
     ///
     /// # Safety

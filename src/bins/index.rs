@@ -13,12 +13,14 @@ use crate::util::list::List;
 const STEP_BITS: u32 = 3;
 pub(super) const BINS: usize = if usize::BITS == 64 { 256 } else { 224 };
 
+const FIRST_BIN: usize = SMALLEST / GRANULE;
+
 /// The bin of an extent of `size` bytes.
 #[inline(always)]
 pub(super) fn bin_of(size: usize) -> usize {
-    let granules = size / GRANULE;
-    let shift = (granules | 1 << STEP_BITS).ilog2() - STEP_BITS;
-    (((shift as usize) << STEP_BITS) + (granules >> shift)).min(BINS - 1)
+    let shift = (size | GRANULE << STEP_BITS).ilog2() - STEP_BITS;
+    let octave = (shift - GRANULE.ilog2()) as usize;
+    ((octave << STEP_BITS) + (size >> shift)).min(BINS - 1)
 }
 
 /// The smallest size in the bin of `size`.
@@ -35,17 +37,17 @@ pub(super) struct Index {
 impl Index {
     pub(super) const EMPTY: Self = Self { occupied: Bitmap::EMPTY, lists: [List::EMPTY; BINS] };
 
-    /// The first extent of the first bin from `bin` on that has one.
+    /// The first extent of the first bin from `bin` on that has one, and that bin.
     #[inline(always)]
-    pub(super) fn first_from(&self, bin: usize) -> Option<Extent> {
-        self.lists.get(self.occupied.first_from(bin)?)?.first()
+    pub(super) fn first_from(&self, bin: usize) -> Option<(Extent, usize)> {
+        let bin = self.occupied.first_from(bin)? % BINS;
+        Some((self.lists[bin].first()?, bin))
     }
 
-    /// Lists an extent of `size` bytes, unless it is too small for links.
+    /// Lists an extent in its bin, unless it is too small for links.
     #[inline(always)]
-    pub(super) fn insert(&mut self, extent: Extent, size: usize) {
-        if size >= SMALLEST {
-            let bin = bin_of(size);
+    pub(super) fn insert(&mut self, extent: Extent, bin: usize) {
+        if bin >= FIRST_BIN {
             self.lists[bin].push(&InExtents, extent);
             self.occupied.insert(bin);
         }
@@ -53,22 +55,19 @@ impl Index {
 
     /// Undoes [`insert`](Self::insert).
     #[inline(always)]
-    pub(super) fn remove(&mut self, extent: Extent, size: usize) {
-        if size >= SMALLEST {
-            let bin = bin_of(size);
+    pub(super) fn remove(&mut self, extent: Extent, bin: usize) {
+        if bin >= FIRST_BIN {
             self.lists[bin].remove(&InExtents, extent);
-            if self.lists[bin].first().is_none() {
-                self.occupied.remove(bin);
-            }
+            self.occupied.remove_if(bin, self.lists[bin].first().is_none());
         }
     }
 
-    /// Follows an extent whose size changes while its end stays. A size of 0 is no extent.
+    /// Follows an extent whose size changes while its end stays. Bin 0 is no extent.
     #[inline(always)]
-    pub(super) fn resize(&mut self, extent: Extent, old: usize, new: usize) {
-        if bin_of(old) != bin_of(new) {
-            self.remove(extent, old);
-            self.insert(extent, new);
+    pub(super) fn shift(&mut self, extent: Extent, from: usize, to: usize) {
+        if from != to {
+            self.remove(extent, from);
+            self.insert(extent, to);
         }
     }
 }

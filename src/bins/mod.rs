@@ -33,6 +33,8 @@ use crate::util::list::Links;
 pub(crate) const SMALLEST: usize = CELL;
 /// How many extents that may or may not fit are looked at before a request is refused.
 pub(crate) const CLOSER_TRIES: usize = 32;
+/// How many extents of one bin are compared for the closest fit.
+const BEST_TRIES: usize = 16;
 
 /// The free extents. Every call takes the map, or the region, that they are in. Sizes are multiples
 /// of a granule.
@@ -54,9 +56,26 @@ impl Bins {
     /// closer bin does. O(1).
     #[inline(always)]
     pub(crate) fn take(&mut self, map: &Map, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let extent = self.find(size, align)?;
+        let (extent, bin) = self.find(size, align)?;
+        let gap = padding(extent.start().addr().get(), align);
+        // SAFETY: the extent is listed in that bin, and fits.
+        Some(unsafe { self.cut_from(&map.region(extent.end() - 1), (extent, bin), gap, size) })
+    }
+
+    /// As [`take`](Self::take), but it looks for the closest fit among a bounded number.
+    #[inline(never)]
+    pub(crate) fn take_best(
+        &mut self,
+        map: &Map,
+        size: usize,
+        align: usize,
+    ) -> Option<NonNull<u8>> {
+        let own = self.index.occupied.first_from(bin_of(size))?;
+        let best = self.best_in(own, size, align).or_else(|| {
+            self.best_in(self.index.occupied.first_from(sure_bin(size, align))?, size, align)
+        })?;
         // SAFETY: the extent is listed, and fits.
-        Some(unsafe { self.take_aligned(map, extent, size, align) })
+        Some(unsafe { self.take_aligned(map, best, size, align) })
     }
 
     /// As [`take`](Self::take), but for as many blocks in a row as the extent has, up to `most`.
@@ -68,7 +87,7 @@ impl Bins {
         align: usize,
         most: usize,
     ) -> Option<(NonNull<u8>, usize)> {
-        let extent = self.find(size, align)?;
+        let (extent, _) = self.find(size, align)?;
         let room = extent.size() - padding(extent.start().addr().get(), align);
         let count = (room / size).min(most);
         // SAFETY: the extent is listed, and has room for that many.
@@ -174,7 +193,7 @@ impl Bins {
         unsafe {
             if let Some(left) = Extent::before(region, start) {
                 let more = left.size();
-                self.index.remove(left, more);
+                self.index.remove(left, bin_of(more));
                 set_mark(region, left.end() - 1, false);
                 (start, size) = (start.sub(more), size + more);
                 self.free -= more;
@@ -203,11 +222,11 @@ impl Bins {
             let end = start.add(size);
             let Some((right, more)) = Extent::after(region, end) else {
                 let extent = Extent::write(region, start, size);
-                self.index.insert(extent, size);
+                self.index.insert(extent, bin_of(size));
                 return extent;
             };
             set_mark(region, end.addr().get(), false);
-            self.index.resize(right, more, size + more);
+            self.index.shift(right, bin_of(more), bin_of(size + more));
             Extent::write(region, start, size + more)
         }
     }
@@ -241,7 +260,7 @@ impl Bins {
     ///
     /// `extent` is free now and in `region`, and has those bytes. If they are fewer than
     /// [`SMALLEST`], they become part of a live block that they touch.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) unsafe fn cut(
         &mut self,
         region: &Region,
@@ -249,10 +268,25 @@ impl Bins {
         gap: usize,
         size: usize,
     ) -> NonNull<u8> {
+        // SAFETY: by this function's contract.
+        unsafe { self.cut_from(region, (extent, bin_of(extent.size())), gap, size) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`cut`](Self::cut), and `bin` is the extent's.
+    #[inline(always)]
+    unsafe fn cut_from(
+        &mut self,
+        region: &Region,
+        (extent, bin): (Extent, usize),
+        gap: usize,
+        size: usize,
+    ) -> NonNull<u8> {
         let (start, whole) = (extent.start(), extent.size());
         let rest = whole - gap - size;
         self.free -= size;
-        self.index.resize(extent, whole, rest);
+        self.index.shift(extent, bin, bin_of(rest));
         // SAFETY: all of this lies in the extent. Old marks are cleared before new ones are set,
         // since they may share a cell.
         unsafe {
@@ -260,23 +294,44 @@ impl Bins {
             if rest == 0 {
                 set_mark(region, extent.end() - 1, false);
             } else {
-                Extent::write(region, start.add(gap + size), rest);
+                // If the end shared the old start's cell, it shares the new start's too.
+                extent.shorten(region, start.add(gap + size), rest);
             }
             if gap != 0 {
-                self.index.insert(Extent::write(region, start, gap), gap);
+                self.index.insert(Extent::write(region, start, gap), bin_of(gap));
             }
             start.add(gap)
         }
     }
 
     #[inline(always)]
-    fn find(&self, size: usize, align: usize) -> Option<Extent> {
-        let closest = self.index.first_from(bin_of(size))?;
-        if fits(closest, size, align) {
-            return Some(closest);
+    fn find(&self, size: usize, align: usize) -> Option<(Extent, usize)> {
+        let own = bin_of(size);
+        match self.index.lists[own].first() {
+            Some(closest) if fits(closest, size, align) => return Some((closest, own)),
+            _ => {}
         }
-        // Every extent from this bin on has room for the size and any padding.
-        self.index.first_from(bin_of(size.saturating_add(align.max(GRANULE) - GRANULE)) + 1)
+        let (next, bin) = self.index.first_from(own + 1)?;
+        if align <= GRANULE || fits(next, size, align) {
+            return Some((next, bin));
+        }
+        self.index.first_from(sure_bin(size, align))
+    }
+
+    /// The smallest that fits of the first extents of `bin`.
+    fn best_in(&self, bin: usize, size: usize, align: usize) -> Option<Extent> {
+        let mut best = None;
+        for extent in self.index.lists[bin].iter(&InExtents).take(BEST_TRIES) {
+            if fits(extent, size, align)
+                && best.is_none_or(|best: Extent| extent.size() < best.size())
+            {
+                best = Some(extent);
+                if extent.size() <= size.max(bin_floor(extent.size())) {
+                    break;
+                }
+            }
+        }
+        best
     }
 
     /// # Safety
@@ -294,6 +349,12 @@ impl Bins {
         // SAFETY: by this function's contract.
         unsafe { self.cut(&map.region(extent.end() - 1), extent, gap, size) }
     }
+}
+
+/// The first bin whose extents all have room for `size` bytes and any padding.
+#[inline(always)]
+fn sure_bin(size: usize, align: usize) -> usize {
+    bin_of(size.saturating_add(align.max(GRANULE) - GRANULE)) + 1
 }
 
 #[inline(always)]

@@ -196,9 +196,7 @@ impl Blocks {
     fn unlist(&mut self, map: &Map, region: &Region, block: Block) {
         let area = &mut self.zones[Zone::of(region, block.first) as usize];
         area.lists[block.order].remove(map, block.first);
-        if area.lists[block.order].first().is_none() {
-            area.occupied.remove(block.order);
-        }
+        area.occupied.remove_if(block.order, area.lists[block.order].first().is_none());
         map.record(block.first).clear();
     }
 }

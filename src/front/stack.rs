@@ -35,10 +35,31 @@ impl Stack {
     /// Pops the top block, if it is aligned to `align`.
     #[inline(always)]
     pub(crate) fn pop_aligned(&mut self, align: usize) -> Option<NonNull<u8>> {
-        let block = self.0.filter(|block| block.addr().get() & (align - 1) == 0)?;
+        let block = self.0?;
+        if block.addr().get() & (align - 1) != 0 {
+            cold();
+            return None;
+        }
         // SAFETY: `push` left the link in the block.
         self.0 = unsafe { peek(block.cast()) };
         Some(block)
+    }
+
+    /// Takes the first block below the top one that is aligned to `align`, down to `depth`.
+    #[inline]
+    pub(crate) fn find_aligned(&mut self, align: usize, depth: usize) -> Option<NonNull<u8>> {
+        let mut above = self.0?;
+        for _ in 1..depth {
+            // SAFETY: `push` left a link in each block.
+            let mut rest = Self(unsafe { peek(above.cast()) });
+            if let Some(block) = rest.pop_aligned(align) {
+                // SAFETY: the block above is still the stack's.
+                unsafe { poke(above.cast(), rest.0) };
+                return Some(block);
+            }
+            above = rest.0?;
+        }
+        None
     }
 
     #[inline(always)]
@@ -115,3 +136,8 @@ impl Pile {
         Ok(count)
     }
 }
+
+/// Marks a branch as rare.
+#[cold]
+#[inline(always)]
+fn cold() {}

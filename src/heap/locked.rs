@@ -5,7 +5,7 @@ use core::fmt;
 use core::ops::Deref;
 use core::ptr::{self, NonNull};
 
-use lock_api::{Mutex, RawMutex};
+use lock_api::{Mutex, MutexGuard, RawMutex};
 
 use super::Heap;
 use crate::cache::{Host, Internals, Local};
@@ -77,13 +77,23 @@ impl<R> Deref for LockedHeap<R> {
 unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        self.0.lock().alloc(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
+        let mut heap = self.0.lock();
+        match heap.alloc_cached(layout) {
+            Some(block) => block.as_ptr(),
+            None => alloc_uncached(heap, layout),
+        }
     }
 
     #[inline]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+        let mut heap = self.0.lock();
         // SAFETY: the caller passes a live block, which is not null, and its layout.
-        unsafe { self.0.lock().deallocate(NonNull::new_unchecked(ptr), layout) }
+        unsafe {
+            let block = NonNull::new_unchecked(ptr);
+            if !heap.free_cached(block, layout) {
+                free_uncached(heap, block, layout);
+            }
+        }
     }
 
     #[inline]
@@ -95,6 +105,26 @@ unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
         let block = unsafe { self.0.lock().realloc(NonNull::new_unchecked(ptr), layout, new) };
         block.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
+}
+
+// These two take the guard with them, so that the common calls need no stack frame.
+
+#[inline(never)]
+fn alloc_uncached<R: RawMutex>(mut heap: MutexGuard<'_, R, Heap>, layout: Layout) -> *mut u8 {
+    heap.alloc_uncached(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
+}
+
+/// # Safety
+///
+/// As for [`Heap::free_uncached`].
+#[inline(never)]
+unsafe fn free_uncached<R: RawMutex>(
+    mut heap: MutexGuard<'_, R, Heap>,
+    block: NonNull<u8>,
+    layout: Layout,
+) {
+    // SAFETY: by this function's contract.
+    unsafe { heap.free_uncached(block, layout) }
 }
 
 impl<R: RawMutex> Host for LockedHeap<R> {}

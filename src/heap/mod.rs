@@ -1,11 +1,11 @@
 //! The heap for one user at a time: a front cache on a pool.
 
+mod blocks;
 mod extend;
 mod locked;
 
 use core::alloc::Layout;
 use core::fmt;
-use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull};
 
 pub use locked::LockedHeap;
@@ -14,7 +14,7 @@ use crate::buddy::Space;
 use crate::front::FrontCache;
 use crate::pool::{Pool, page_request};
 use crate::region::Page;
-use crate::util::align::{PAGE_SIZE, nominal};
+use crate::util::align::PAGE_SIZE;
 use crate::util::poison;
 use crate::{AllocError, Corruption, FreeError, Inspect, Stats};
 
@@ -93,10 +93,12 @@ impl Heap {
     /// The block is live, came from this heap with this layout, and is not used again.
     #[inline]
     pub unsafe fn deallocate(&mut self, ptr: NonNull<u8>, layout: Layout) {
-        self.pool.usage.shrink(layout.size());
-        poison::forbid(ptr, nominal(layout.size()));
         // SAFETY: by this function's contract.
-        unsafe { self.give(ptr.addr(), nominal(layout.size())) }
+        unsafe {
+            if !self.free_cached(ptr, layout) {
+                self.free_uncached(ptr, layout);
+            }
+        }
     }
 
     /// Changes a block's size, in place if it can, and keeps its contents and alignment.
@@ -212,151 +214,6 @@ impl Heap {
         self.front.validate(&self.pool)?;
         // SAFETY: a named cache's stack is used only through `&mut self`.
         unsafe { self.pool.caches.validate_stacks(&self.pool.map, 0) }
-    }
-
-    #[inline(always)]
-    fn alloc(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let block = match self.front.pop(nominal(layout.size()), layout.align()) {
-            Some(block) => block,
-            None => self.alloc_uncached(layout)?,
-        };
-        self.pool.usage.grow(layout.size());
-        poison::allow(block, layout.size());
-        Some(block)
-    }
-
-    #[inline(never)]
-    fn alloc_uncached(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let block = self.pool.alloc(nominal(layout.size()), layout.align());
-        block.or_else(|| self.alloc_last(layout).or_else(|| self.refuse(layout)))
-    }
-
-    #[cold]
-    fn alloc_last(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let size = nominal(layout.size());
-        // A request that nothing could serve does not cost the heap its caches.
-        (size <= self.size()).then(|| self.reclaim())?;
-        self.pool.alloc_joining(size, layout.align())
-    }
-
-    #[cold]
-    fn refuse(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let reason = self.pool.shortage(layout.size());
-        self.pool.usage.refuse(layout.size(), layout.align(), reason);
-        None
-    }
-
-    /// # Safety
-    ///
-    /// The block is this heap's, booked as `size`, and no longer used.
-    #[inline(always)]
-    unsafe fn give(&mut self, address: NonZeroUsize, size: usize) {
-        // The caller's pointer may be good for no more than the bytes that it asked for.
-        let hot = self.pool.map.hot();
-        // SAFETY: by this function's contract.
-        unsafe {
-            if !(hot.contains(address.get()) && self.front.push(hot.pointer(address), size)) {
-                self.give_uncached(address, size);
-            }
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`give`](Self::give).
-    #[inline(never)]
-    unsafe fn give_uncached(&mut self, address: NonZeroUsize, size: usize) {
-        // SAFETY: by this function's contract, and the cache is this pool's.
-        unsafe {
-            if !self.pool.map.hot().contains(address.get()) {
-                let Some(region) = self.pool.map.find(address.get()) else { return };
-                if self.front.push(region.pointer(address), size) {
-                    return;
-                }
-            }
-            self.pool.free(address, size);
-            self.front.make_room(&mut self.pool, size);
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`reallocate`](Self::reallocate). Both layouts have the same alignment.
-    #[inline(never)]
-    unsafe fn realloc(
-        &mut self,
-        ptr: NonNull<u8>,
-        old: Layout,
-        new: Layout,
-    ) -> Option<NonNull<u8>> {
-        let (from, to) = (nominal(old.size()), nominal(new.size()));
-        // SAFETY: the block is live and booked as `from`. Only a block that grows is moved, to a
-        // new one, which does not overlap it.
-        let block = unsafe {
-            if let Some(block) = self.pool.resize(ptr.addr(), from, to) {
-                poison::forbid(block, from);
-                block
-            } else if let Some(block) =
-                self.front.pop(to, new.align()).or_else(|| self.pool.alloc(to, new.align()))
-            {
-                self.relocate(ptr, old, block)
-            } else {
-                self.realloc_last(ptr, old, new)?
-            }
-        };
-        self.pool.usage.shrink(old.size());
-        self.pool.usage.grow(new.size());
-        poison::allow(block, new.size());
-        Some(block)
-    }
-
-    /// # Safety
-    ///
-    /// As for [`realloc`](Self::realloc), and the block grows.
-    #[cold]
-    unsafe fn realloc_last(
-        &mut self,
-        ptr: NonNull<u8>,
-        old: Layout,
-        new: Layout,
-    ) -> Option<NonNull<u8>> {
-        let sizes = (nominal(old.size()), nominal(new.size()));
-        if sizes.1 > self.size() || sizes.1 <= sizes.0 {
-            return self.refuse(new);
-        }
-        self.reclaim();
-        // SAFETY: by this function's contract.
-        unsafe {
-            if let Some(block) = self.pool.slide(ptr.addr(), sizes, new.align(), old.size()) {
-                return Some(block);
-            }
-            match self.pool.alloc_joining(sizes.1, new.align()) {
-                Some(block) => Some(self.relocate(ptr, old, block)),
-                None => self.refuse(new),
-            }
-        }
-    }
-
-    /// Moves a block's contents to `new`, and frees it.
-    ///
-    /// # Safety
-    ///
-    /// As for [`deallocate`](Self::deallocate). `new` is another block, and at least as large.
-    #[inline(always)]
-    unsafe fn relocate(
-        &mut self,
-        ptr: NonNull<u8>,
-        layout: Layout,
-        new: NonNull<u8>,
-    ) -> NonNull<u8> {
-        poison::allow(new, layout.size());
-        // SAFETY: by this function's contract.
-        unsafe {
-            new.copy_from_nonoverlapping(ptr, layout.size());
-            poison::forbid(ptr, nominal(layout.size()));
-            self.give(ptr.addr(), nominal(layout.size()));
-        }
-        new
     }
 
     /// Gives the pool all that is held back from it.

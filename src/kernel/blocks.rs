@@ -6,6 +6,7 @@ use core::ptr::{self, NonNull};
 
 use lock_api::RawMutex;
 
+use super::magazines::Batch;
 use super::{KernelHeap, Shared};
 use crate::pool::Pool;
 use crate::slab::LARGEST_CLASS;
@@ -151,22 +152,26 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     #[inline(always)]
     fn allocate_quickly(&self, layout: Layout) -> Option<NonNull<u8>> {
         let (size, mut is_large) = (nominal(layout.size()), false);
-        let block = self.on_cpu(|mut cpu| {
-            if let Some(cpu) = &mut cpu {
-                cpu.load_spare(size);
-                if let Some(block) = cpu.pop(layout) {
-                    return Some(block);
-                }
-            }
-            let shared = &mut *self.lock(cpu.as_mut());
-            if let Some(cpu) = &mut cpu {
-                cpu.refill(&mut shared.pool, &mut shared.depot, size, layout.align());
-                if let Some(block) = cpu.pop(layout) {
-                    return Some(block);
-                }
-            }
+        let mut take_one = |shared: &mut Shared| {
             is_large = shared.window.as_ref().is_some_and(|window| window.is_large(size));
             if is_large { None } else { take(&mut shared.pool, layout, Pool::alloc) }
+        };
+        let block = self.on_cpu(|cpu| {
+            let Some(mut cpu) = cpu else { return take_one(&mut self.lock(None)) };
+            cpu.load_spare(size);
+            cpu.pop(layout).or_else(|| {
+                let mut batch = Batch::new();
+                {
+                    let shared = &mut *self.lock(Some(&mut cpu));
+                    cpu.refill(&mut shared.pool, &mut shared.depot, layout, &mut batch);
+                    if batch.is_empty() {
+                        return cpu.pop(layout).or_else(|| take_one(shared));
+                    }
+                }
+                // SAFETY: the batch was filled just now.
+                unsafe { cpu.load(&batch, size) };
+                cpu.pop(layout)
+            })
         });
         block.or_else(|| is_large.then(|| self.map_large(layout))?)
     }
@@ -277,7 +282,18 @@ unsafe impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> GlobalAlloc
 {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        self.allocate(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
+        /// With a pointer for a result, the common call needs no stack frame.
+        #[inline(never)]
+        fn uncached<P: Platform, const CPUS: usize, R: RawMutex + Sync>(
+            heap: &KernelHeap<P, CPUS, R>,
+            layout: Layout,
+        ) -> Option<NonNull<u8>> {
+            heap.allocate_uncached(layout).ok()
+        }
+        let block = self.on_cpu(|cpu| cpu?.pop(layout)).or_else(|| uncached(self, layout));
+        block
+            .inspect(|&block| poison::allow(block, layout.size()))
+            .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
     #[inline]

@@ -80,8 +80,9 @@ impl Cpu {
         self.counts.blocks.get() + self.counts.runs.get()
     }
 
+    /// What must be added, wrapping, to the pool's count of live bytes.
     pub(super) fn untold(&self) -> usize {
-        self.counts.untold.get()
+        self.counts.untold.get().wrapping_sub(self.counts.runs.get())
     }
 }
 

@@ -11,13 +11,11 @@ use crate::error::{Corruption, ensure};
 use crate::front::{Pile, Slot, Stack, Table};
 use crate::pool::Pool;
 use crate::region::Page;
-use crate::util::align::GRANULE;
 
 /// The share of the heap that it may hold in blocks, and again in runs ...
-const BUDGET_SHARE: usize = 16;
-/// ... but no more than can be emptied in about a millisecond.
-const MOST_BLOCKS: usize = 4 << 20;
-const MOST_RUNS: usize = 32 << 20;
+const BUDGET_SHARE: usize = 8;
+/// ... up to this many bytes of each.
+const LARGEST_BUDGET: usize = 32 << 20;
 
 // SAFETY: a pile is an optional pointer.
 unsafe impl Slot for Pile {}
@@ -58,7 +56,7 @@ impl Depot {
     /// It is full, of the pool's blocks that are booked as `size`.
     pub(super) unsafe fn give_blocks(&mut self, pool: &mut Pool, mut magazine: Stack, size: usize) {
         let (bytes, budget) =
-            (capacity(size) * size, (pool.total() / BUDGET_SHARE).min(MOST_BLOCKS));
+            (capacity(size) * size, (pool.total() / BUDGET_SHARE).min(LARGEST_BUDGET));
         if !self.piles.is_open() && budget >= 16 * LARGEST_SIZE {
             self.piles.open(pool, LARGEST_SIZE);
         }
@@ -86,7 +84,7 @@ impl Depot {
 
     /// Keeps a list, or gives its runs to the pool.
     pub(super) fn give_runs(&mut self, pool: &mut Pool, list: RunList, order: usize) {
-        let budget = (pool.total() / BUDGET_SHARE).min(MOST_RUNS);
+        let budget = (pool.total() / BUDGET_SHARE).min(LARGEST_BUDGET);
         let Some(top) = list.top.filter(|_| self.run_bytes + list.bytes(order) <= budget) else {
             return list.free_all(pool, order);
         };
@@ -94,6 +92,19 @@ impl Depot {
         record.used.set(list.len as u16);
         record.set_link(1, self.lists[order].replace(top));
         self.run_bytes += list.bytes(order);
+    }
+
+    /// Gives a few lists to the pool. Returns whether that leaves more.
+    pub(super) fn flush_some(&mut self, pool: &mut Pool) -> bool {
+        for order in 0..CACHED_ORDERS {
+            if let Some(list) = self.take_runs(pool, order) {
+                list.free_all(pool, order);
+            }
+            if self.block_bytes != 0 {
+                self.evict(pool);
+            }
+        }
+        self.bytes() != 0
     }
 
     /// Gives everything to the pool.
@@ -137,7 +148,7 @@ impl Depot {
     /// Gives up one magazine, of each size in turn, so that no size keeps the budget for ever.
     fn evict(&mut self, pool: &mut Pool) {
         let found = self.piles.from(self.hand).find_map(|(size, pile)| Some((size, pile.pop()?)));
-        self.hand = found.as_ref().map_or(0, |(size, _)| size + GRANULE);
+        self.hand = found.as_ref().map_or(0, |&(size, _)| size);
         if let Some((size, mut magazine)) = found {
             self.block_bytes -= capacity(size) * size;
             // SAFETY: `give_blocks` was promised that they are the pool's, of this size.

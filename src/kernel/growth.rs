@@ -80,6 +80,9 @@ impl Growth {
     }
 
     /// Maps at most `bytes` at any time, metadata and large blocks included.
+    ///
+    /// A request beyond the limit is refused at once. Without one, the source is asked, and may use
+    /// up all its memory before it fails. So give at most the size of RAM.
     pub const fn limit(self, bytes: usize) -> Self {
         Self { limit: bytes, ..self }
     }

@@ -6,6 +6,7 @@
 //! than the budget. A spare magazine is empty or full. Every call takes the heap's own pool and depot.
 
 use core::alloc::Layout;
+use core::mem::MaybeUninit;
 use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
@@ -23,12 +24,32 @@ const LARGEST_BUDGET: usize = 512 << 10;
 const SMALLEST_BUDGET: usize = 2 << 10;
 /// The largest cached size.
 pub(super) const LARGEST_SIZE: usize = 8 << 10;
+const MOST_BLOCKS: usize = 64;
+/// The most blocks that one call takes from the pool. Each is a cache miss, with interrupts off.
+const BATCH: usize = 32;
 /// The slow calls after the table was given up, before it is made again.
 const REST: usize = 64;
 
 /// The blocks in a full magazine. It depends on the size alone, so magazines pass between CPUs.
 pub(super) fn capacity(size: usize) -> usize {
-    ((32 << 10) / size).clamp(4, 64)
+    ((32 << 10) / size).clamp(4, MOST_BLOCKS)
+}
+
+/// New blocks on their way from the pool to a magazine.
+pub(super) struct Batch {
+    blocks: [MaybeUninit<NonNull<u8>>; BATCH],
+    len: usize,
+}
+
+impl Batch {
+    #[inline(always)]
+    pub(super) fn new() -> Self {
+        Self { blocks: [MaybeUninit::uninit(); BATCH], len: 0 }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
 }
 
 pub(super) struct Magazines {
@@ -122,11 +143,18 @@ impl OnCpu<'_> {
         }
     }
 
-    /// Loads an empty magazine, from the depot or else from the pool.
-    pub(super) fn refill(&mut self, pool: &mut Pool, depot: &mut Depot, size: usize, align: usize) {
+    /// Loads an empty magazine from the depot, or else fills `batch` from the pool for it.
+    pub(super) fn refill(
+        &mut self,
+        pool: &mut Pool,
+        depot: &mut Depot,
+        layout: Layout,
+        batch: &mut Batch,
+    ) {
+        let (size, align) = (nominal(layout.size()), layout.align());
         self.open(pool);
         let is_empty = self.own.blocks.table.slot(size).is_some_and(|slot| slot.len == 0);
-        if !is_empty || !size.is_multiple_of(align) {
+        if !is_empty || size & (align - 1) != 0 {
             return;
         }
         let full = capacity(size);
@@ -136,15 +164,26 @@ impl OnCpu<'_> {
         slot.capacity = full as u16;
         if let Some(magazine) = (most == full).then(|| depot.take_blocks(size)).flatten() {
             (slot.loaded, slot.len) = (magazine, slot.capacity);
+            self.counts.blocks.add(full * size);
         } else {
-            slot.batch = (slot.batch * 2).max(2).min(most as u16);
-            pool.alloc_many(size, align, slot.batch.into(), |block| {
-                // SAFETY: the block is new.
-                unsafe { slot.loaded.push(block) };
-                slot.len += 1;
-            });
+            slot.batch = (slot.batch * 2).clamp(1, BATCH as u16).min(most as u16);
+            batch.len = pool.alloc_many(size, align, &mut batch.blocks[..slot.batch.into()]);
+            self.counts.blocks.add(batch.len * size);
         }
-        self.counts.blocks.add(usize::from(slot.len) * size);
+    }
+
+    /// Links a batch into its magazine. That touches each block, so it is done with the lock free.
+    ///
+    /// # Safety
+    ///
+    /// The call before was the [`refill`](Self::refill) of this batch, for this size.
+    pub(super) unsafe fn load(&mut self, batch: &Batch, size: usize) {
+        let Some(slot) = self.own.blocks.table.slot(size) else { return };
+        for block in batch.blocks[..batch.len].iter().rev() {
+            // SAFETY: the pool wrote that many new blocks.
+            unsafe { slot.loaded.push(block.assume_init()) };
+        }
+        slot.len += batch.len as u16;
     }
 
     /// Makes room for a block of `size` bytes, if that size is cached.

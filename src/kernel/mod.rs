@@ -44,7 +44,7 @@ use growth::Window;
 ///
 /// Each of the first `CPUS` CPUs keeps freed blocks of up to 8 KiB and runs of up to 8 pages, so the
 /// common call takes no lock, uses no locked instruction, and writes nothing shared but a frame's own
-/// record. A block may be freed on any CPU. Each CPU keeps at most 512 KiB of blocks and 1 MiB of
+/// record. A block may be freed on any CPU. Each CPU keeps at most 512 KiB of blocks and 2 MiB of
 /// frames, and all together at most a tenth of the heap.
 ///
 /// Any call may be made from an interrupt handler. From an NMI, or a fault inside the heap, only

@@ -58,19 +58,18 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         space: Space,
         name: impl Fn(&Region, Page) -> T,
     ) -> Result<T, AllocError> {
-        let name = |region: &Region, page| {
-            poison::allow(region.page_pointer(page), count * PAGE_SIZE);
-            name(region, page)
+        let pop = |order| {
+            self.on_cpu(
+                #[inline(always)]
+                |cpu| cpu?.pop_run(order, space != Space::Pages, |run| hand_out(run, count, &name)),
+            )
         };
-        if let Some(order) = cached_order(count, align, space)
-            && let Some(run) = self.on_cpu(|cpu| {
-                let (region, page) = cpu?.pop_run(order, space != Space::Pages)?;
-                Some(name(&region, page))
-            })
-        {
-            return Ok(run);
-        }
-        self.take_run_uncached(count, align, space).map(|(region, page)| name(&region, page))
+        // With a constant order, the commonest call is a third shorter.
+        let cached = match count {
+            1 => cached_order(1, align, space).and_then(|_| pop(0)),
+            _ => cached_order(count, align, space).and_then(pop),
+        };
+        cached.map_or_else(|| self.take_run_uncached(count, align, space, &name), Ok)
     }
 
     /// # Safety
@@ -78,38 +77,39 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// As for [`free_pages`](Self::free_pages).
     #[inline(always)]
     pub(super) unsafe fn give_run(&self, page: Page, count: usize) -> Result<(), FreeError> {
-        let is_cached = order_of(count).is_some_and(|order| {
-            self.on_cpu(|cpu| cpu.is_some_and(|mut cpu| cpu.push_run(order, page)))
-        });
+        let push = |order| {
+            self.on_cpu(
+                #[inline(always)]
+                |cpu| cpu.is_some_and(|mut cpu| cpu.push_run(order, page)),
+            )
+        };
+        let is_cached = if count == 1 { push(0) } else { order_of(count).is_some_and(push) };
         if is_cached { Ok(()) } else { self.give_run_uncached(page, count) }
     }
 
     #[inline(never)]
-    fn take_run_uncached(
+    fn take_run_uncached<T>(
         &self,
         count: usize,
         align: usize,
         space: Space,
-    ) -> Result<(Region, Page), AllocError> {
+        name: impl Fn(&Region, Page) -> T,
+    ) -> Result<T, AllocError> {
         let request = page_request(count, align, space)?;
         let (order, physical) = (cached_order(count, align, space), space != Space::Pages);
-        let run = self.on_cpu(|mut cpu| {
-            if let (Some(cpu), Some(order)) = (&mut cpu, order) {
-                cpu.swap_runs(order, false);
-                if let Some(run) = cpu.pop_run(order, physical) {
-                    return Some(run);
-                }
-            }
-            let shared = &mut *self.lock(cpu.as_mut());
-            if let (Some(cpu), Some(order)) = (&mut cpu, order) {
+        let run = self.on_cpu(|cpu| {
+            let (mut cpu, order) = match (cpu, order) {
+                (Some(cpu), Some(order)) => (cpu, order),
+                (mut cpu, _) => return take(&mut self.lock(cpu.as_mut()).pool, request, false),
+            };
+            cpu.find_run(order, physical).or_else(|| {
+                let shared = &mut *self.lock(Some(&mut cpu));
                 cpu.refill_runs(&mut shared.pool, &mut shared.depot, order);
-                if let Some(run) = cpu.pop_run(order, physical) {
-                    return Some(run);
-                }
-            }
-            take(&mut shared.pool, request, false)
+                cpu.find_run(order, physical).or_else(|| take(&mut shared.pool, request, false))
+            })
         });
-        run.map_or_else(|| self.take_run_last(request, align), Ok)
+        let run = run.map_or_else(|| self.take_run_last(request, align), Ok)?;
+        Ok(hand_out(run, count, &name))
     }
 
     #[cold]
@@ -124,16 +124,15 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     fn give_run_uncached(&self, page: Page, count: usize) -> Result<(), FreeError> {
         let order = order_of(count);
         self.on_cpu(|mut cpu| {
-            if let (Some(cpu), Some(order)) = (&mut cpu, order) {
-                cpu.swap_runs(order, true);
-                if cpu.push_run(order, page) {
-                    return Ok(());
-                }
+            if let (Some(cpu), Some(order)) = (&mut cpu, order)
+                && cpu.place_run(order, page)
+            {
+                return Ok(());
             }
             let shared = &mut *self.lock(cpu.as_mut());
             if let (Some(cpu), Some(order)) = (&mut cpu, order) {
                 cpu.make_room_for_run(&mut shared.pool, &mut shared.depot, order);
-                if cpu.push_run(order, page) {
+                if cpu.place_run(order, page) {
                     return Ok(());
                 }
             }
@@ -145,11 +144,23 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     }
 }
 
+#[inline(always)]
+fn hand_out<T>(
+    (region, page): (Region, Page),
+    count: usize,
+    name: impl Fn(&Region, Page) -> T,
+) -> T {
+    poison::allow(region.page_pointer(page), count * PAGE_SIZE);
+    name(&region, page)
+}
+
 /// The order of the cache whose runs would all serve this request.
 #[inline(always)]
 fn cached_order(count: usize, align: usize, space: Space) -> Option<usize> {
     let order = order_of(count)?;
-    (align.is_power_of_two() && align <= PAGE_SIZE << order && !space.is_limited()).then_some(order)
+    // The alignment must be a power of two that divides the size.
+    let is_served = (align | (count * PAGE_SIZE)) & align.wrapping_sub(1) == 0;
+    (is_served && !space.is_limited()).then_some(order)
 }
 
 /// Takes a live run straight from the pool.

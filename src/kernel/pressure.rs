@@ -12,6 +12,8 @@ use crate::{AllocError, Platform};
 
 /// How often one request calls a hook that keeps saying that it has freed something.
 const HOOK_CALLS: usize = 16;
+/// More parts than a full depot takes, so that CPUs that keep filling it cannot hold a request up.
+const DEPOT_PARTS: usize = 1 << 14;
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Sets a function that is called before a request is refused, so that the kernel can drop
@@ -125,6 +127,12 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
 
     /// Empties this CPU's caches and the depot, and runs `f` before the lock is let go.
     fn reclaim_and<T>(&self, f: impl FnOnce(&mut Pool) -> T) -> T {
+        // Interrupts and other CPUs get their turn between the parts.
+        for _ in 0..DEPOT_PARTS {
+            if !self.locked(|shared, _| shared.depot.flush_some(&mut shared.pool)) {
+                break;
+            }
+        }
         self.locked(|Shared { pool, depot, .. }, cpu| {
             if let Some(cpu) = cpu {
                 cpu.flush(pool);

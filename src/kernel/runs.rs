@@ -2,7 +2,7 @@
 //!
 //! As with blocks, each order has two lists, which go to the depot whole.
 //!
-//! Invariant: a listed run is `Cached`, is counted as out by the pool, and is aligned to its size,
+//! Invariant: a listed run is `Cached`, is counted as live by the pool, and is aligned to its size,
 //! both by its address and physically.
 #![deny(unsafe_code)]
 
@@ -18,15 +18,16 @@ use crate::util::poison;
 
 pub(super) const CACHED_ORDERS: usize = 4;
 /// The most pages in one list.
-const LIST_PAGES: usize = 32;
+const LIST_PAGES: usize = 64;
 /// All CPUs together may hold this share of the heap in runs.
 const BUDGET_SHARE: usize = 16;
 
 /// The order of the cache that keeps runs of `count` pages.
 #[inline(always)]
 pub(super) fn order_of(count: usize) -> Option<usize> {
-    let order = count.trailing_zeros() as usize;
-    (order < CACHED_ORDERS && count == 1 << order).then_some(order)
+    const NONE: u8 = u8::MAX;
+    let order = *[NONE, 0, 1, NONE, 2, NONE, NONE, NONE, 3].get(count)?;
+    (usize::from(order) < CACHED_ORDERS).then_some(order.into())
 }
 
 /// A list of cached runs of one order.
@@ -105,49 +106,59 @@ impl RunCache {
 }
 
 impl OnCpu<'_> {
-    /// Hands out a run. If it must be `physical`, the next one may not do.
+    /// Hands out a run, if the next is in the region used last, and `physical` if it must be.
     #[inline(always)]
-    pub(super) fn pop_run(&mut self, order: usize, physical: bool) -> Option<(Region, Page)> {
-        let list = &mut self.own.runs[order].loaded;
-        let page = list.top?;
-        let record = self.own.map.record(page);
-        let region = self.own.map.hot();
-        if physical && region.backing() != Backing::Physical {
-            return None;
-        }
+    pub(super) fn pop_run<T>(
+        &mut self,
+        order: usize,
+        physical: bool,
+        name: impl FnOnce((Region, Page)) -> T,
+    ) -> Option<T> {
+        let (list, region) = (&mut self.own.runs[order].loaded, self.own.map.hot());
+        let page = list.top.filter(|_| !physical || region.backing() == Backing::Physical)?;
+        let record = region.record_of(page.address())?;
         (list.top, list.len) = (record.link(0), list.len - 1);
         record.set_kind(Kind::RUN);
         self.counts.runs.sub(PAGE_SIZE << order);
-        self.counts.untold.add(PAGE_SIZE << order);
-        Some((region, page))
+        Some(name((region, page)))
     }
 
-    /// Keeps the run at `page`, if there is room and it is a live one that came from such a cache.
+    /// Keeps the run at `page`, if there is room, it is in the region used last, and it is a live one
+    /// that came from such a cache.
     #[inline(always)]
     pub(super) fn push_run(&mut self, order: usize, page: Page) -> bool {
-        let cache = &mut self.own.runs[order];
-        if cache.loaded.len >= cache.limit || self.own.map.find(page.address()).is_none() {
+        let (cache, region) = (&mut self.own.runs[order], self.own.map.hot());
+        let Some(record) = region.record_of(page.address()) else { return false };
+        let is_ours = record.kind() == Kind::RUN && usize::from(record.order.get()) == order;
+        if !is_ours || cache.loaded.len >= cache.limit {
             return false;
         }
-        let record = self.own.map.record(page);
-        if record.kind() != Kind::RUN || usize::from(record.order.get()) != order {
-            return false;
-        }
-        poison::forbid(self.own.map.hot().page_pointer(page), PAGE_SIZE << order);
+        poison::forbid(region.page_pointer(page), PAGE_SIZE << order);
         record.set_kind(Kind::CACHED);
         record.set_link(0, cache.loaded.top.replace(page));
         cache.loaded.len += 1;
         self.counts.runs.add(PAGE_SIZE << order);
-        self.counts.untold.sub(PAGE_SIZE << order);
         true
     }
 
-    /// Swaps the two lists if that gives the loaded one a run, or room. It needs no lock.
-    pub(super) fn swap_runs(&mut self, order: usize, for_room: bool) {
+    /// As [`pop_run`](Self::pop_run), from either list and any region. It needs no lock.
+    pub(super) fn find_run(&mut self, order: usize, physical: bool) -> Option<(Region, Page)> {
         let cache = &mut self.own.runs[order];
-        if if for_room { cache.spare.len == 0 } else { cache.loaded.len == 0 } {
+        if cache.loaded.len == 0 {
             mem::swap(&mut cache.loaded, &mut cache.spare);
         }
+        self.own.map.find(cache.loaded.top?.address());
+        self.pop_run(order, physical, |run| run)
+    }
+
+    /// As [`push_run`](Self::push_run), to either list and from any region. It needs no lock.
+    pub(super) fn place_run(&mut self, order: usize, page: Page) -> bool {
+        let cache = &mut self.own.runs[order];
+        if cache.loaded.len >= cache.limit && cache.spare.len == 0 {
+            mem::swap(&mut cache.loaded, &mut cache.spare);
+        }
+        self.own.map.find(page.address());
+        self.push_run(order, page)
     }
 
     /// Loads an empty list, from the depot or else from the pool.
@@ -159,6 +170,7 @@ impl OnCpu<'_> {
         }
         *list = depot.take_runs(pool, order).unwrap_or_else(|| cut_runs(pool, order, limit));
         self.counts.runs.add(list.bytes(order));
+        pool.usage.grow(list.bytes(order));
     }
 
     /// Makes room for a run, if runs of that order are cached.
@@ -168,6 +180,7 @@ impl OnCpu<'_> {
         if cache.loaded.len >= limit {
             let old = mem::replace(&mut cache.spare, mem::take(&mut cache.loaded));
             self.counts.runs.sub(old.bytes(order));
+            pool.usage.shrink(old.bytes(order));
             depot.give_runs(pool, old, order);
         }
     }
@@ -178,6 +191,7 @@ impl OnCpu<'_> {
             loaded.free_all(pool, order);
             spare.free_all(pool, order);
         }
+        pool.usage.shrink(self.counts.runs.get());
         self.counts.runs.set(0);
     }
 
@@ -198,11 +212,14 @@ fn cut_runs(pool: &mut Pool, order: usize, count: usize) -> RunList {
         && let Some((first, pages)) = pool.buddy.take_some(&pool.map, order, 1 << most << order)
     {
         pool.count_runs(pages);
-        for page in (0..pages >> order).rev().map(|index| first.plus(index << order)) {
-            let record = pool.map.record(page);
+        let region = pool.map.region(first.address());
+        let records = region.records_from(first, pages);
+        let mut index = records.len();
+        while let Some(record) = records.get(index.wrapping_sub(1 << order)) {
+            index -= 1 << order;
             record.order.set(order as u8);
             record.set_kind(Kind::CACHED);
-            record.set_link(0, list.top.replace(page));
+            record.set_link(0, list.top.replace(first.plus(index)));
         }
         list.len += pages >> order;
     }

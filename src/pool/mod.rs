@@ -13,6 +13,7 @@ mod regions;
 mod resize;
 mod survey;
 
+use core::mem::MaybeUninit;
 use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
@@ -26,14 +27,17 @@ use crate::slab::{CLASSES, Class, Slabs};
 use crate::stats::Usage;
 use crate::util::align::PAGE_SIZE;
 
-/// Blocks under 32 bytes waste up to half of their place in the bins, so this many earn a slab.
-const TINY_DEMAND: usize = 32;
+/// With this much free, a slab for every class is nothing, and a few blocks earn one.
+const VAST: usize = 32 << 20;
+const FEW: usize = 4;
 /// With less than this free, the unused parts of new slabs would be missed.
 const ROOMY: usize = 256 << 10;
 
+/// The fields of the common calls come first.
+#[repr(C)]
 pub(crate) struct Pool {
-    pub(crate) usage: Usage,
     pub(crate) map: Map,
+    pub(crate) usage: Usage,
     /// The nominal bytes of the blocks that are out, in use or in a cache.
     pub(crate) booked: usize,
     /// The bytes that the bins take from the buddy system at a time.
@@ -102,44 +106,39 @@ impl Pool {
     /// Takes a block, in a number of steps that does not depend on what the pool holds.
     #[inline(always)]
     pub(crate) fn alloc(&mut self, size: usize, align: usize) -> Option<NonNull<u8>> {
-        if let Some(class) = Class::of(size)
-            && let Some(object) = self.alloc_in_slab(class, align)
-        {
-            self.booked += size;
-            return Some(object);
+        match Class::of(size) {
+            Some(class) => self.alloc_small(class, align),
+            None => self.alloc_in_bins(size, align).inspect(|_| self.booked += size),
         }
-        let block = match self.bins.take(&self.map, size.max(SMALLEST), align) {
-            Some(block) => block,
-            None => self.grow_bins(size.max(SMALLEST), align)?,
-        };
-        self.book_in_bins(size, 1);
-        Some(block)
     }
 
-    /// Takes up to `count` blocks as [`alloc`](Self::alloc) does, and passes each to `taken`.
+    /// Fills `blocks` from the front as [`alloc`](Self::alloc) would, and returns how many it got.
     /// `size` is a multiple of `align`.
     pub(crate) fn alloc_many(
         &mut self,
         size: usize,
         align: usize,
-        mut count: usize,
-        mut taken: impl FnMut(NonNull<u8>),
-    ) {
-        while count != 0 {
-            if Class::of(size).is_none()
-                && let Some((first, row)) = self.bins.take_row(&self.map, size, align, count)
-            {
+        blocks: &mut [MaybeUninit<NonNull<u8>>],
+    ) -> usize {
+        let mut count = 0;
+        while let Some(rest) = blocks.get_mut(count..).filter(|rest| !rest.is_empty()) {
+            let row = match Class::of(size) {
+                Some(class) => {
+                    self.classes[class.index()].take_row(&self.map, class.shape(), rest.len())
+                }
+                None => self.bins.take_row(&self.map, size, align, rest.len()),
+            };
+            self.booked += row.map_or(0, |(_, len)| len * size);
+            let Some((first, len)) = row.or_else(|| Some((self.alloc(size, align)?, 1))) else {
+                break;
+            };
+            for (index, block) in rest[..len].iter_mut().enumerate() {
                 // SAFETY: the row has that many blocks.
-                (0..row).rev().for_each(|index| taken(unsafe { first.add(index * size) }));
-                self.book_in_bins(size, row);
-                count -= row;
-            } else if let Some(block) = self.alloc(size, align) {
-                taken(block);
-                count -= 1;
-            } else {
-                return;
+                block.write(unsafe { first.add(index * size) });
             }
+            count += len;
         }
+        count
     }
 
     /// Takes a block back. Returns false, and does nothing, if it is in no region.
@@ -147,17 +146,13 @@ impl Pool {
     /// # Safety
     ///
     /// If it is in a region, it is a block of this pool, booked as `size`, and no longer used.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) unsafe fn free(&mut self, address: NonZeroUsize, size: usize) -> bool {
         let Some(region) = self.map.find(address.get()) else { return false };
         self.booked -= size;
         if let Some(class) = slab_class(&region, address.get()) {
             // SAFETY: the record says that the block is an object of this class.
-            let emptied =
-                unsafe { self.classes[class.index()].give(&self.map, class.shape(), address) };
-            if let Some(page) = emptied {
-                self.release_pages(page, 1);
-            }
+            unsafe { self.free_small(class, address) };
         } else {
             self.count_loose(size, -1);
             // SAFETY: the block is the bins', and they gave it this size.
@@ -199,6 +194,12 @@ impl Pool {
         self.total
     }
 
+    /// Whether so little is in use that speed counts for more than a close fit.
+    #[inline(always)]
+    pub(crate) fn is_roomy(&self) -> bool {
+        self.booked < self.total / 4
+    }
+
     /// The free bytes outside slabs.
     #[inline]
     pub(crate) fn available(&self) -> usize {
@@ -208,6 +209,42 @@ impl Pool {
     /// The nominal bytes of the blocks and runs that users and caches have.
     pub(crate) fn lent(&self) -> usize {
         self.booked - self.tables + self.runs * PAGE_SIZE
+    }
+
+    #[inline(never)]
+    fn alloc_small(&mut self, class: Class, align: usize) -> Option<NonNull<u8>> {
+        let size = class.size();
+        match self.alloc_in_slab(class, align) {
+            Some(object) => {
+                self.booked += size;
+                Some(object)
+            }
+            None => {
+                self.alloc_in_bins(size.max(SMALLEST), align).inspect(|_| self.book_in_bins(size))
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn alloc_in_bins(&mut self, size: usize, align: usize) -> Option<NonNull<u8>> {
+        let block = if self.is_roomy() {
+            self.bins.take(&self.map, size, align)
+        } else {
+            self.bins.take_best(&self.map, size, align)
+        };
+        block.or_else(|| self.grow_bins(size, align))
+    }
+
+    /// # Safety
+    ///
+    /// The block is an object of this class, and no longer used.
+    #[inline(never)]
+    unsafe fn free_small(&mut self, class: Class, address: NonZeroUsize) {
+        let slabs = &mut self.classes[class.index()];
+        // SAFETY: by this function's contract.
+        if let Some(page) = unsafe { slabs.give(&self.map, class.shape(), address) } {
+            self.release_pages(page, 1);
+        }
     }
 
     #[inline(always)]
@@ -224,10 +261,15 @@ impl Pool {
     fn deserves_slab(&self, class: Class) -> bool {
         let demand = self.classes[class.index()].objects + self.loose[class.index()] as usize;
         let bytes = demand * class.size();
-        if class.size() < SMALLEST {
-            demand >= TINY_DEMAND
-        } else {
-            bytes >= PAGE_SIZE && (self.available() >= ROOMY || bytes >= self.total / 8)
+        match self.available() {
+            VAST.. => demand >= FEW,
+            ROOMY.. => bytes >= PAGE_SIZE,
+            _ if bytes >= PAGE_SIZE.max(self.total / 8) => true,
+            // The bins pad the smallest classes. That loss may pay for a slab, or be most of the heap.
+            _ => {
+                let lost = demand * SMALLEST.saturating_sub(class.size());
+                lost >= PAGE_SIZE / 2 || (lost >= PAGE_SIZE / 16 && bytes >= self.booked / 2)
+            }
         }
     }
 
@@ -300,8 +342,8 @@ impl Pool {
     }
 
     #[inline(always)]
-    fn book_in_bins(&mut self, size: usize, count: usize) {
-        self.booked += size * count;
+    fn book_in_bins(&mut self, size: usize) {
+        self.booked += size;
         self.count_loose(size, 1);
     }
 
@@ -316,7 +358,6 @@ impl Pool {
 /// The class of the slab that the block at `address` is in, if it is in one.
 #[inline(always)]
 fn slab_class(region: &Region, address: usize) -> Option<Class> {
-    // SAFETY: the address is checked to be in the data.
-    let record = region.contains(address).then(|| unsafe { region.record_at(address) })?;
+    let record = region.record_of(address)?;
     if record.kind() == Kind::SLAB { Class::at(record.tag.get().into()) } else { None }
 }

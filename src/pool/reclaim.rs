@@ -5,8 +5,9 @@ use core::ptr::NonNull;
 use super::{Known, Pool};
 use crate::AllocError;
 use crate::bins::SMALLEST;
-use crate::buddy::Zone;
+use crate::buddy::{Block, Zone};
 use crate::slab::Class;
+use crate::util::align::PAGE_SIZE;
 
 impl Pool {
     /// Takes a block if any free stretch outside the slabs exceeds it by a bin step.
@@ -22,7 +23,7 @@ impl Pool {
         let block = self.bins.take_closely(&self.map, padded, align);
         match block.or_else(|| self.absorb(padded, align)) {
             Some(block) => {
-                self.book_in_bins(size, 1);
+                self.book_in_bins(size);
                 Some(block)
             }
             None => self.alloc_in_larger_class(size, align),
@@ -31,7 +32,9 @@ impl Pool {
 
     /// Why a request for `size` bytes has just failed.
     pub(crate) fn shortage(&self, size: usize) -> AllocError {
-        if size > self.available() { AllocError::OutOfMemory } else { AllocError::Fragmented }
+        let low = self.buddy.iter(&self.map, Zone::Low, 0).map(Block::pages).sum::<usize>();
+        let usable = self.available() - low * PAGE_SIZE;
+        if size > usable { AllocError::OutOfMemory } else { AllocError::Fragmented }
     }
 
     /// Returns every whole free page of the bins to the buddy system.

@@ -46,7 +46,53 @@ impl Pool {
         Some(block)
     }
 
-    /// Grows a block over the free space on both sides, and moves its first `keep` bytes along.
+    /// Grows a block over the free extents on both sides, and moves its first `keep` bytes along. O(1),
+    /// and the copy.
+    ///
+    /// # Safety
+    ///
+    /// As for [`resize`](Self::resize). The block is the bins' and aligned to `align`, and
+    /// `keep <= old < new`.
+    unsafe fn slide_over_extents(
+        &mut self,
+        address: NonZeroUsize,
+        (old, new): (usize, usize),
+        align: usize,
+        keep: usize,
+    ) -> Option<NonNull<u8>> {
+        let region = self.map.find(address.get())?;
+        let (has, needs) = (old.max(SMALLEST), new.max(SMALLEST));
+        let block = region.pointer(address);
+        // SAFETY: the block is the bins', and has `has` bytes.
+        let (left, right) =
+            unsafe { (self.bins.before(&region, block), self.bins.after(&region, block.add(has))) };
+        let [before, after] = [left, right].map(|extent| extent.map_or(0, Extent::size));
+        let gap = padding(address.get() - before, align);
+        let tail = (before + has + after - gap).checked_sub(needs)?;
+        self.rebook(old, new);
+        self.known.forget();
+        // SAFETY: both extents are free and touch the block, so all three become one block. The
+        // contents move within it before tags are written to the gap and the tail, each of which has
+        // the moved block on one side and no free extent on the other.
+        unsafe {
+            for extent in [left, right].into_iter().flatten() {
+                self.bins.cut(&region, extent, 0, extent.size());
+            }
+            let start = block.sub(before);
+            let moved = start.add(gap);
+            poison::allow(moved, keep);
+            moved.copy_from(block, keep);
+            poison::forbid(block, has);
+            for (piece, size) in [(start, gap), (moved.add(needs), tail)] {
+                if size != 0 {
+                    self.bins.give_tail(&region, piece, size);
+                }
+            }
+            Some(moved)
+        }
+    }
+
+    /// Grows a block over all the free space on both sides, and moves its first `keep` bytes along.
     ///
     /// # Safety
     ///
@@ -64,36 +110,11 @@ impl Pool {
         if slab_class(&region, address.get()).is_some() || needs - has > self.available() {
             return None;
         }
-        let block = region.pointer(address);
-        // SAFETY: the block is the bins', and has `has` bytes.
-        let (left, right) = unsafe { self.gather(&region, block, has) };
-        let [before, after] = [left, right].map(|extent| extent.map_or(0, Extent::size));
-        let gap = padding(address.get() - before, align);
-        let moved = (before + has + after - gap).checked_sub(needs).map(|tail| {
-            // SAFETY: both extents are free and touch the block, so all three become one block. The
-            // contents move within it before tags are written to the gap and the tail, each of
-            // which has the moved block on one side and no free extent on the other.
-            unsafe {
-                for extent in [left, right].into_iter().flatten() {
-                    self.bins.cut(&region, extent, 0, extent.size());
-                }
-                let start = block.sub(before);
-                let moved = start.add(gap);
-                poison::allow(moved, keep);
-                moved.copy_from(block, keep);
-                poison::forbid(block, has);
-                for (piece, size) in [(start, gap), (moved.add(needs), tail)] {
-                    if size != 0 {
-                        self.bins.give_tail(&region, piece, size);
-                    }
-                }
-                moved
-            }
-        });
-        if moved.is_some() {
-            self.known.forget();
-            self.rebook(old, new);
-        }
+        // SAFETY: by this function's contract. The block is the bins', and has `has` bytes.
+        let moved = unsafe {
+            self.gather(&region, region.pointer(address), has);
+            self.slide_over_extents(address, (old, new), align, keep)
+        };
         self.settle();
         moved
     }
@@ -126,17 +147,12 @@ impl Pool {
         Some(unsafe { self.annex(block.first, count) })
     }
 
-    /// Moves the free pages on both sides of a block to the bins. Returns the extents that touch it.
+    /// Moves the free pages on both sides of a block to the bins.
     ///
     /// # Safety
     ///
     /// The block is live, the bins', and derived from the pointer of `region`.
-    unsafe fn gather(
-        &mut self,
-        region: &Region,
-        block: NonNull<u8>,
-        size: usize,
-    ) -> (Option<Extent>, Option<Extent>) {
+    unsafe fn gather(&mut self, region: &Region, block: NonNull<u8>, size: usize) {
         let page_at = |edge: usize| edge.is_multiple_of(PAGE_SIZE).then(|| Page::containing(edge));
         loop {
             // SAFETY: by this function's contract.
@@ -148,7 +164,7 @@ impl Pool {
             let earlier = page_at(start).and_then(|page| self.buddy.before(region, page));
             let earlier = earlier.filter(|pages| Zone::of(region, pages.first) != Zone::Low);
             let Some(pages) = earlier.or_else(|| self.buddy.at(region, page_at(end)?)) else {
-                return (left, right);
+                return;
             };
             self.buddy.take_whole(&self.map, pages);
             // SAFETY: the pages were taken just now.
@@ -160,6 +176,6 @@ impl Pool {
     fn rebook(&mut self, old: usize, new: usize) {
         self.booked -= old;
         self.count_loose(old, -1);
-        self.book_in_bins(new, 1);
+        self.book_in_bins(new);
     }
 }

@@ -32,7 +32,7 @@ impl Pool {
         // Other CPUs go on while their counts are read, so the sums may be off for a moment.
         let lent = total - free - metadata;
         let cached = (cached + named.cached).min(lent);
-        let live = self.usage.live.wrapping_add(untold).wrapping_sub(named.cached_live);
+        let live = self.usage.live().wrapping_add(untold).wrapping_sub(named.cached_live);
         let live = (live.cast_signed().max(0).cast_unsigned()).min(lent - cached);
         Stats {
             total,

@@ -19,6 +19,7 @@ mod tests;
 
 use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull};
+use core::slice;
 
 #[cfg(test)]
 pub(crate) use ground::Ground;
@@ -123,9 +124,26 @@ impl Region {
     /// The record of `page`, if the page's first byte is data.
     #[inline(always)]
     pub(crate) fn record(&self, page: Page) -> Option<&Record> {
-        let inside = page.number() <= usize::MAX >> PAGE_SHIFT && self.contains(page.address());
+        self.record_of(page.address()).filter(|_| page.number() <= usize::MAX >> PAGE_SHIFT)
+    }
+
+    /// The record of the page of `address`, if that is data.
+    #[inline(always)]
+    pub(crate) fn record_of(&self, address: usize) -> Option<&Record> {
         // SAFETY: the address is in the data.
-        inside.then(|| unsafe { self.record_at(page.address()) })
+        self.contains(address).then(|| unsafe { self.record_at(address) })
+    }
+
+    /// The records of the `count` pages at `first`, or none unless they are all data.
+    #[inline]
+    pub(crate) fn records_from(&self, first: Page, count: usize) -> &[Record] {
+        if !self.holds(first.address(), count.saturating_mul(PAGE_SIZE)) {
+            return &[];
+        }
+        // SAFETY: these pages have records, in a row.
+        unsafe {
+            slice::from_raw_parts(self.records.wrapping_add(first.address() >> PAGE_SHIFT), count)
+        }
     }
 
     /// The records of all pages that hold data, from the page of the first byte.

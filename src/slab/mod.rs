@@ -87,23 +87,38 @@ impl Slabs {
     /// Takes an object, if a slab has room. O(1).
     #[inline(always)]
     pub(crate) fn take(&mut self, map: &Map, shape: Shape) -> Option<NonNull<u8>> {
+        self.take_row(map, shape, 1).map(|(object, _)| object)
+    }
+
+    /// Takes a hole, or else up to `most` objects in a row that were never used, but at least one.
+    /// Returns the first and their number.
+    #[inline(always)]
+    pub(crate) fn take_row(
+        &mut self,
+        map: &Map,
+        shape: Shape,
+        most: usize,
+    ) -> Option<(NonNull<u8>, usize)> {
         let page = self.partial.first()?;
         let slab = map.region(page.address()).page_pointer(page);
         let record = map.record(page);
-        let (used, hole) = (record.used.get(), record.free.get());
-        let offset = if hole == NO_HOLE { usize::from(used) * shape.stride } else { hole.into() };
+        let (used, hole) = (usize::from(record.used.get()), record.free.get());
+        let offset = if hole == NO_HOLE { used * shape.stride } else { hole.into() };
         // SAFETY: a listed slab has room, so the offset is that of one of its objects.
         let object = unsafe { slab.add(offset) };
+        let mut count = 1;
         if hole != NO_HOLE {
             // SAFETY: a hole is free, and `give` left the next offset in it.
             record.free.set(unsafe { peek(object.cast()) });
+        } else if most > 1 {
+            count = most.min(shape.capacity() - used);
         }
-        record.used.set(used + 1);
-        if shape.is_full(used + 1) {
+        record.used.set((used + count) as u16);
+        if shape.is_full(record.used.get()) {
             self.partial.remove(map, page);
         }
-        self.objects += 1;
-        Some(object)
+        self.objects += count;
+        Some((object, count))
     }
 
     /// Makes a slab of the pages at `first`, and takes its first object. `tag` names the owner.

@@ -107,26 +107,36 @@ impl fmt::Display for Refusal {
 }
 
 /// The counters that the heaps keep as they go.
+#[repr(C)]
 pub(crate) struct Usage {
-    /// It wraps: one CPU may report its frees before another reports the allocations.
-    pub(crate) live: usize,
+    /// How far the live bytes are below the peak, so that the common call keeps both with one
+    /// subtraction.
+    headroom: isize,
     pub(crate) peak: usize,
     pub(crate) refusals: usize,
     pub(crate) last_refusal: Option<Refusal>,
 }
 
 impl Usage {
-    pub(crate) const NONE: Self = Self { live: 0, peak: 0, refusals: 0, last_refusal: None };
+    pub(crate) const NONE: Self = Self { headroom: 0, peak: 0, refusals: 0, last_refusal: None };
+
+    /// It wraps: one CPU may report its frees before another reports the allocations.
+    pub(crate) fn live(&self) -> usize {
+        self.peak.wrapping_sub(self.headroom.cast_unsigned())
+    }
 
     #[inline(always)]
     pub(crate) fn grow(&mut self, bytes: usize) {
-        self.live = self.live.wrapping_add(bytes);
-        self.peak = self.peak.cast_signed().max(self.live.cast_signed()).cast_unsigned();
+        self.headroom = self.headroom.wrapping_sub(bytes.cast_signed());
+        if self.headroom < 0 {
+            self.peak = self.live();
+            self.headroom = 0;
+        }
     }
 
     #[inline(always)]
     pub(crate) fn shrink(&mut self, bytes: usize) {
-        self.live = self.live.wrapping_sub(bytes);
+        self.headroom = self.headroom.wrapping_add(bytes.cast_signed());
     }
 
     pub(crate) fn refuse(&mut self, size: usize, align: usize, reason: AllocError) -> AllocError {

@@ -15,8 +15,8 @@ impl<const WORDS: usize> Bitmap<WORDS> {
     }
 
     #[inline(always)]
-    pub(crate) fn remove(&mut self, number: usize) {
-        self.0[number / BITS % WORDS] &= !(1 << (number % BITS));
+    pub(crate) fn remove_if(&mut self, number: usize, condition: bool) {
+        self.0[number / BITS % WORDS] &= !(usize::from(condition) << (number % BITS));
     }
 
     pub(crate) fn contains(&self, number: usize) -> bool {
