@@ -7,7 +7,7 @@ use core::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AllocError {
-    /// Fewer bytes are free than were asked for.
+    /// Fewer bytes are free than were asked for, or than a 32nd of the heap.
     OutOfMemory,
     /// Enough bytes are free, but no stretch of them is long enough and aligned as asked.
     Fragmented,

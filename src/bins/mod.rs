@@ -320,15 +320,18 @@ impl Bins {
 
     /// The smallest that fits of the first extents of `bin`.
     fn best_in(&self, bin: usize, size: usize, align: usize) -> Option<Extent> {
-        let mut best = None;
+        let (mut best, mut last) = (None::<Extent>, 0);
         for extent in self.index.lists[bin].iter(&InExtents).take(BEST_TRIES) {
-            if fits(extent, size, align)
-                && best.is_none_or(|best: Extent| extent.size() < best.size())
-            {
+            let whole = extent.size();
+            if fits(extent, size, align) && best.is_none_or(|best| whole < best.size()) {
                 best = Some(extent);
-                if extent.size() <= size.max(bin_floor(extent.size())) {
+                if whole <= size.max(bin_floor(whole)) {
                     break;
                 }
+            }
+            // Two alike in a row are likely to be followed by more.
+            if whole == core::mem::replace(&mut last, whole) {
+                break;
             }
         }
         best

@@ -9,6 +9,8 @@ use crate::buddy::{Block, Zone};
 use crate::slab::Class;
 use crate::util::align::PAGE_SIZE;
 
+const SCRAPS_SHARE: usize = 32;
+
 impl Pool {
     /// Takes a block if any free stretch outside the slabs exceeds it by a bin step.
     ///
@@ -34,7 +36,12 @@ impl Pool {
     pub(crate) fn shortage(&self, size: usize) -> AllocError {
         let low = self.buddy.iter(&self.map, Zone::Low, 0).map(Block::pages).sum::<usize>();
         let usable = self.available() - low * PAGE_SIZE;
-        if size > usable { AllocError::OutOfMemory } else { AllocError::Fragmented }
+        // A full heap always has scraps, which are no reason to blame fragmentation.
+        if size.max(self.total / SCRAPS_SHARE) > usable {
+            AllocError::OutOfMemory
+        } else {
+            AllocError::Fragmented
+        }
     }
 
     /// Returns every whole free page of the bins to the buddy system.
