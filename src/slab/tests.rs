@@ -99,6 +99,19 @@ fn a_fresh_slab_is_handed_out_in_order_and_the_latest_hole_first() {
 }
 
 #[test]
+fn a_row_is_of_objects_that_were_never_used() {
+    let mut rig = Rig::new(400);
+    assert_eq!([(); 2].map(|()| rig.take().unwrap()), [0, 400]);
+    rig.give(0);
+    let rows = [5, 0, 2, 99, 1].map(|most| {
+        let (first, count) = rig.slabs.take_row(&rig.ground.map, rig.shape, most)?;
+        Some((rig.ground.offset(first), count))
+    });
+    assert_eq!(rows, [Some((0, 1)), Some((800, 1)), Some((1200, 2)), Some((2000, 5)), None]);
+    assert_eq!((rig.validate(), rig.slabs.objects), (Ok(()), 10));
+}
+
+#[test]
 fn the_last_free_returns_the_pages() {
     let mut rig = Rig::new(5000);
     let objects = [(); 7].map(|()| rig.take().unwrap());

@@ -10,7 +10,7 @@ use core::ops::Range;
 use std::vec::Vec;
 
 use super::index::{BINS, bin_of};
-use super::{Bins, CLOSER_TRIES, Extent, bin_floor};
+use super::{BEST_TRIES, Bins, CLOSER_TRIES, Extent, bin_floor};
 use crate::region::Ground;
 use crate::util::align::PAGE_SIZE;
 
@@ -36,6 +36,10 @@ impl Rig {
 
     fn take(&mut self, size: usize, align: usize) -> Option<usize> {
         self.bins.take(&self.ground.map, size, align).map(|block| self.ground.offset(block))
+    }
+
+    fn take_best(&mut self, size: usize, align: usize) -> Option<usize> {
+        self.bins.take_best(&self.ground.map, size, align).map(|block| self.ground.offset(block))
     }
 
     fn take_closely(&mut self, size: usize, align: usize) -> Option<usize> {
@@ -111,8 +115,41 @@ fn a_block_comes_from_the_closest_bin() {
 fn an_extent_that_is_too_small_is_passed_over_for_the_next_bin() {
     let mut rig = Rig::new(&[0..1024, 2000..2000 + 1152, 8000..12_000]);
     assert_eq!(rig.take(1144, 8), Some(2000));
-    let mut rig = Rig::new(&[8..8 + 64, 1032..1032 + 120, 2056..2056 + 128, 8000..12_000]);
-    assert_eq!(rig.take(64, 64), Some(2112));
+    assert_eq!(rig.take(1024, 8), Some(0));
+}
+
+#[test]
+fn padding_is_counted_in_before_an_extent_is_trusted() {
+    for take in [Rig::take, Rig::take_best] {
+        let mut rig = Rig::new(&[8..72, 1032..1104, 2056..2176, 3080..3208, 8000..12_000]);
+        assert_eq!(take(&mut rig, 64, 64), Some(3136));
+        assert_eq!(take(&mut rig, 4000, 128), None);
+    }
+}
+
+/// The size of the extent that `take_best` chooses, among these in the order of their list.
+fn best_of(sizes: &[usize], size: usize) -> Option<usize> {
+    let mut rig = Rig::new(&[]);
+    for (index, size) in sizes.iter().enumerate().rev() {
+        rig.give(index * PAGE_SIZE..index * PAGE_SIZE + size);
+    }
+    rig.take_best(size, 8).map(|block| sizes[block / PAGE_SIZE])
+}
+
+#[test]
+fn the_best_fit_is_the_smallest_that_is_large_enough() {
+    assert_eq!(best_of(&[2200, 2056, 2104, 2160, 3000], 2096), Some(2104));
+    assert_eq!(best_of(&[2200, 2096, 2104], 2096), Some(2096));
+    assert_eq!(best_of(&[2056, 2400, 2320, 3000], 2096), Some(2320));
+    assert_eq!(best_of(&[2200, 2056, 2048], 1000), Some(2048));
+    assert_eq!(best_of(&[2056, 1000], 2096), None);
+}
+
+#[test]
+fn the_search_for_the_best_fit_is_bounded() {
+    let falling: Vec<_> = (0..=BEST_TRIES).map(|index| 2296 - 8 * index).collect();
+    assert_eq!(best_of(&falling, 2048), Some(falling[BEST_TRIES - 1]));
+    assert_eq!(best_of(&[2200, 2200, 2104], 2096), Some(2200), "it stops at two alike");
 }
 
 #[test]

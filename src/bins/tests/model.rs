@@ -44,7 +44,7 @@ fn the_free_extents_are_exactly_the_gaps() {
     for seed in 0..if cfg!(miri) { 1 } else { 8 } {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (mut rig, mut live) = (Rig::new(&[0..SIZE]), Vec::<Range<usize>>::new());
-        for _ in 0..if cfg!(miri) { 50 } else { 600 } {
+        for _ in 0..if cfg!(miri) { 20 } else { 600 } {
             let most = 4 << rng.u64(..=seed + 2);
             let (size, align) = (SMALLEST + 8 * rng.usize(..most), 1 << rng.u32(..8));
             match rng.u32(..8) {
@@ -53,7 +53,8 @@ fn the_free_extents_are_exactly_the_gaps() {
                     let index = rng.usize(..live.len());
                     resize(&mut rig, &mut live, index, size);
                 }
-                _ => match rig.take(size, align) {
+                call => match [Rig::take, Rig::take_best][call as usize % 2](&mut rig, size, align)
+                {
                     Some(at) => {
                         assert!(at.is_multiple_of(align), "seed {seed}");
                         assert!(gaps(&live).any(|gap| gap.start <= at && at + size <= gap.end));

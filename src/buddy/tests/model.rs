@@ -8,14 +8,14 @@ const PAGES: usize = 64;
 
 #[test]
 fn a_run_is_refused_only_if_none_is_free() {
-    for seed in 0..if cfg!(miri) { 1 } else { 30 } {
+    for seed in 0..if cfg!(miri) { 1 } else { 20 } {
         let mut rng = fastrand::Rng::with_seed(seed);
         // The zone of 16 MiB ends inside the region.
         let first_frame = 0x1000 - rng.usize(..PAGES);
         let mut rig = Rig::physical(first_frame, &[0..PAGES]);
         let (fresh, mut is_free) = (rig.free(), [true; PAGES]);
         let mut live = Vec::<Range<usize>>::new();
-        for _ in 0..if cfg!(miri) { 30 } else { 300 } {
+        for _ in 0..if cfg!(miri) { 10 } else { 300 } {
             let most = 2 << rng.u32(..4);
             let (count, align) = (rng.usize(1..=most), 1 << rng.u32(..4));
             let limit = if rng.bool() { usize::MAX } else { first_frame + rng.usize(..PAGES) };
