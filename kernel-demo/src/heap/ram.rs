@@ -155,6 +155,8 @@ pub fn used() -> usize {
 pub fn settle() {
     HEAP.flush_all();
     HEAP.trim();
+    // The frames that were unmapped just now went to this CPU's cache.
+    HEAP.flush();
 }
 
 /// Panics unless every invariant of the heap holds.

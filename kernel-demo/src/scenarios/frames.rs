@@ -40,7 +40,7 @@ impl FreeFrames {
         if cfg!(feature = "checked") {
             println!("The checked heap keeps its own tables, which have grown.");
         } else {
-            assert_eq!(before, after + kept, "frames were lost");
+            assert_eq!(before, after + kept, "frames were lost\n{}", HEAP.stats());
             println!("Every frame is back.");
         }
     }

@@ -39,14 +39,17 @@ pub fn free_blocks(pen: &mut Pen<'_, '_>, area: Rectangle) {
         pen.fill(base + Point::new(order * step + 2, -bar), step - 4, bar, BAR);
         let middle = base + Point::new(order * step + step / 2, 0);
         pen.small_text(middle - Point::new(0, bar + 11), &count.to_string(), INK, CENTRE);
-        let size = Bytes(PAGE_SIZE << order).to_string().replace(' ', "\n");
-        pen.small_text(middle + Point::new(0, 4), &size, FAINT_INK, CENTRE);
+        // Narrow columns have room for only every other label.
+        if step >= 22 || order % 2 == 0 {
+            let size = Bytes(PAGE_SIZE << order).to_string().replace(' ', "\n");
+            pen.small_text(middle + Point::new(0, 4), &size, FAINT_INK, CENTRE);
+        }
     }
 }
 
 /// A bar for each named cache, and for the size classes with the most slabs.
 pub fn caches(pen: &mut Pen<'_, '_>, area: Rectangle) {
-    const ROW: i32 = 19;
+    const ROWS: i32 = 8;
     const NAME: i32 = 84;
     const FIGURES: i32 = 104;
     let (corner, width, height) = pen.panel(
@@ -56,8 +59,8 @@ pub fn caches(pen: &mut Pen<'_, '_>, area: Rectangle) {
     );
     let mut caches: Vec<_> = HEAP.inspect().caches().filter(|cache| cache.objects != 0).collect();
     caches.sort_by_key(|cache| Reverse((cache.is_named, cache.slabs)));
-    for (row, cache) in (0..height / ROW).zip(caches) {
-        let (at, full) = (corner + Point::new(0, row * ROW), width - NAME - FIGURES);
+    for (row, cache) in (0..ROWS).zip(caches) {
+        let (at, full) = (corner + Point::new(0, row * height / ROWS), width - NAME - FIGURES);
         let colour = map::slab_kind(cache.name.as_str(), cache.is_named).colour;
         pen.text(at, cache.name.as_str(), INK, LEFT);
         pen.fill(at + Point::new(NAME, 0), full, 13, TRACK);

@@ -1,7 +1,6 @@
 //! The map of physical memory: a cell for each page, coloured by its owner.
 
 use alloc::format;
-use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::ops::Range;
 
@@ -141,7 +140,8 @@ pub fn draw(pen: &mut Pen<'_, '_>, area: Rectangle) {
             return pen.small_text(at, "The rest does not fit.", INK, super::pen::LEFT);
         }
         if labelled + BAND <= at.y {
-            let address = Bytes(frames.start * PAGE_SIZE).to_string();
+            let tenths = (frames.start * PAGE_SIZE * 10) >> 20;
+            let address = format!("{}.{} MiB", tenths / 10, tenths % 10);
             pen.small_text(at + Point::new(-8, 1), &address, FAINT_INK, RIGHT);
             labelled = at.y;
         }

@@ -107,7 +107,7 @@ fn with_timer_events(table: fn() -> String) -> String {
 }
 
 fn out_of_memory() {
-    const WANTED: Bytes = Bytes(1 << 20);
+    const WANTED: Bytes = Bytes(768 << 10);
     println!("\n4. Running out of memory is an error, not a crash");
     let mut buffer = Vec::<u8>::new();
 
