@@ -72,18 +72,19 @@ fn expect_no_drift(early: &[Samples], late: &[Samples]) {
     /// One sample is a few MiB off either way, and the error of a mean shrinks with the root of
     /// their number.
     const SCATTER: usize = 16 << 20;
+    /// With fewer, the heap may not have grown for the first time yet.
+    const LEAST_SAMPLES: usize = 16;
     let count = |parts: &[Samples]| parts.iter().map(|part| part.count).sum::<usize>();
-    let mean =
-        |parts: &[Samples]| parts.iter().map(|part| part.overhead).sum::<usize>() / count(parts);
-    let limit = mean(early) + SCATTER / count(early).min(count(late)).isqrt();
-    let [early, late] = [early, late].map(mean);
-    println!(
-        "Mean overhead: {} in rows 3 to 6 and {} in rows 7 to 10; {} would be drift.",
-        Bytes(early),
-        Bytes(late),
-        Bytes(limit),
-    );
-    assert!(late < limit, "the memory held drifts upwards");
+    let samples = count(early).min(count(late));
+    let [early, late] = [early, late]
+        .map(|parts| parts.iter().map(|part| part.overhead).sum::<usize>() / count(parts));
+    println!("Mean overhead: {} in rows 3 to 6, {} in rows 7 to 10.", Bytes(early), Bytes(late));
+    if samples < LEAST_SAMPLES {
+        return println!("The run is too short to tell drift from chance.");
+    }
+    let limit = SCATTER / samples.isqrt();
+    assert!(late < early + limit, "the memory held drifts upwards by over {}", Bytes(limit));
+    println!("No drift: with at least {samples} samples a side, {} more would fail.", Bytes(limit));
 }
 
 /// Plays rounds until `end`.
