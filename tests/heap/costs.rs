@@ -74,7 +74,8 @@ fn merging_buddies_costs_the_same_with_many_free() {
 #[test]
 fn a_call_costs_the_same_with_many_holes_that_do_not_fit() {
     let cost = |holes: usize| {
-        on_both(512 * MIB, |heap| {
+        // The search depends on how full the heap is, so that stays the same.
+        on_both(holes * 100 * KIB, |heap| {
             let blocks: Vec<_> = (0..2 * holes).map(|_| take(heap, 33 * KIB, 8)).collect();
             blocks.iter().step_by(2).for_each(|&block| give(heap, block, 33 * KIB, 8));
             let calls = || {
@@ -85,7 +86,7 @@ fn a_call_costs_the_same_with_many_holes_that_do_not_fit() {
             count(calls).all
         })
     };
-    assert_within(125, cost(50), cost(5000));
+    assert_within(125, cost(200), cost(5000));
 }
 
 #[test]

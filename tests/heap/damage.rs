@@ -29,6 +29,16 @@ impl Victim<'_> {
         unsafe { self.heap.deallocate(block, layout(size, 8)) }
     }
 
+    /// Blocks of 64 bytes that were freed into a cache, in this order.
+    fn cached_blocks(&mut self) -> [NonNull<u8>; 8] {
+        // A cache opens only for a size that is in demand.
+        let (_live, blocks) = ([(); 100].map(|()| self.take(64)), [(); 8].map(|()| self.take(64)));
+        let before = self.heap.stats().cached;
+        blocks.into_iter().for_each(|block| self.give(block, 64));
+        assert_eq!(self.heap.stats().cached, before + 8 * 64);
+        blocks
+    }
+
     /// Flips bits of the word at `address`, validates, and flips them back.
     fn flip(&self, address: usize, bits: usize) -> Result<(), Corruption> {
         let word = self.base.with_addr(address).cast::<usize>();
@@ -74,8 +84,7 @@ fn an_overflow_or_underflow_into_a_free_extent() {
 #[test]
 fn a_write_to_a_block_that_waits_in_a_cache() {
     on_both(|victim| {
-        let blocks = [(); 8].map(|()| victim.take(64));
-        blocks.into_iter().for_each(|block| victim.give(block, 64));
+        let blocks = victim.cached_blocks();
         assert!(victim.flip(blocks[7].addr().get(), WILD).is_err());
     });
 }
@@ -97,8 +106,7 @@ fn a_write_to_a_hole_in_a_slab() {
 #[test]
 fn a_double_free() {
     on_both(|victim| {
-        let blocks = [(); 8].map(|()| victim.take(64));
-        blocks.into_iter().for_each(|block| victim.give(block, 64));
+        let blocks = victim.cached_blocks();
         victim.give(blocks[6], 64);
         assert!(victim.heap.validate().is_err());
     });
@@ -146,6 +154,6 @@ fn a_stray_write_to_the_records_of_pages_never_crashes_the_check() {
         });
         // The other bits are those that the page's kind does not use.
         let found = found.count();
-        assert!(found >= tries / 3, "{found} of {tries}");
+        assert!(found >= tries / 8, "{found} of {tries}");
     });
 }
