@@ -21,11 +21,14 @@
 ///
 /// While the closure given to [`without_interrupts`](Self::without_interrupts) runs:
 ///
-/// - it stays on its CPU, and nothing else on that CPU calls the heap, apart from the `try_` calls;
+/// - it stays on its CPU, and nothing else on that CPU calls the heap, apart from the `try_` calls.
+///   The closure calls `cpu_id` and the heap's lock, so these must neither allocate nor yield the CPU;
 /// - no other running CPU gets the same number from [`cpu_id`](Self::cpu_id), unless the number is
 ///   beyond the heap's `CPUS`.
 ///
 /// A number may pass from one CPU or thread to another if the hand-over synchronises the two.
+///
+/// Neither of these two functions unwinds of its own accord, since a global allocator must not.
 pub unsafe trait Platform {
     /// The number of the running CPU. It is asked on every call, so it should be cheap.
     ///

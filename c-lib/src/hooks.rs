@@ -42,7 +42,8 @@ static HOOKS: Installed = Installed(Cell::new(Hooks {
 /// # Safety
 ///
 /// No other call of the heap may run at the same time. Between disable_interrupts and
-/// restore_interrupts the caller must stay on its CPU, and nothing else on it may call the heap.
+/// restore_interrupts the caller must stay on its CPU, and nothing else on it may call the heap. With
+/// cpu_id but without those two, that must hold all through each call. No hook may call the heap.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kheap_set_hooks(hooks: *const Hooks) -> c_int {
     // SAFETY: the pointer is null or points to the caller's struct.

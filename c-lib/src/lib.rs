@@ -56,7 +56,7 @@ pub extern "C" fn kheap_alloc_pages(count: usize, alignment: usize) -> *mut c_vo
 ///
 /// # Safety
 ///
-/// The pages must not be used again.
+/// A run that starts at `start` must be the caller's, and must not be used once it is freed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kheap_free_pages(start: *mut c_void, count: usize) -> c_int {
     // SAFETY: the caller is done with the pages, and the heap checks that they are a run.

@@ -98,8 +98,7 @@ impl Descriptor {
 
     /// The way to its state, if `pool` has registered it.
     pub(super) fn held_by<'a>(&'a self, pool: &'a mut Pool) -> Option<Held<'a>> {
-        (self.owner.get() == pool.caches.id() && self.owner.get() != 0)
-            .then_some(Held { cache: self, pool })
+        pool.caches.owns(self).then_some(Held { cache: self, pool })
     }
 
     /// The layout of a slab, if there can be one.

@@ -24,7 +24,8 @@ pub(crate) unsafe trait Internals: GlobalAlloc {
     /// Whether objects must come from [`alloc_named`](Self::alloc_named) instead of slabs.
     const WRAPS: bool = false;
 
-    /// Runs `f` with the index of the running CPU, if it has one and the pool's id is `owner`.
+    /// Runs `f` with the index of the running CPU, if it has one, for the `static` cache of `owner`.
+    /// A host whose pool can be replaced does so only if the pool is that owner.
     fn with_cpu<T>(&self, owner: usize, f: impl FnOnce(usize) -> Option<T>) -> Option<T>;
 
     /// Runs `f` under the lock.

@@ -1,7 +1,7 @@
 //! A pool's list of named caches.
 //!
 //! Invariant: the descriptors are sorted by tag, have different names, outlive their place in the
-//! list, and have the list's id as their owner.
+//! list, and have one of the list's ids as their owner.
 
 use core::iter;
 use core::ptr::{self, NonNull};
@@ -14,11 +14,16 @@ use crate::slab::CLASSES;
 use crate::{AllocError, CacheInfo};
 
 const MOST_CACHES: usize = 4096;
+/// No cache's owner, not even that of one that is not registered.
+const NO_ID: usize = usize::MAX;
 
 pub(crate) struct Registry {
     first: Option<NonNull<Descriptor>>,
-    /// What tells this pool from others, wherever it is moved. It is 0 until a cache is registered.
+    /// What tells this pool from others, wherever it is moved, for the caches in its own memory.
     id: usize,
+    /// The same for `static` caches, which outlive the pool's memory. It comes from the address of the
+    /// first, which no other pool ever registers, and is odd, which `id` is not.
+    static_id: usize,
 }
 
 /// The bytes in all named caches' slabs.
@@ -33,11 +38,16 @@ pub(crate) struct Totals {
 }
 
 impl Registry {
-    pub(crate) const EMPTY: Self = Self { first: None, id: 0 };
+    pub(crate) const EMPTY: Self = Self { first: None, id: NO_ID, static_id: NO_ID };
 
     #[inline(always)]
-    pub(crate) fn id(&self) -> usize {
-        self.id
+    pub(crate) fn static_id(&self) -> usize {
+        self.static_id
+    }
+
+    pub(super) fn owns(&self, cache: &Descriptor) -> bool {
+        let owner = cache.owner.get();
+        owner == self.static_id || owner == self.id
     }
 
     pub(crate) fn by_tag(&self, tag: u16) -> Option<&Descriptor> {
@@ -80,8 +90,7 @@ impl Registry {
         let (mut slabs, mut least_tag) = (0, CLASSES);
         for cache in self.iter() {
             let (state, at) = (&cache.state, ptr::from_ref(cache).addr());
-            let is_sound =
-                usize::from(state.tag.get()) >= least_tag && cache.owner.get() == self.id;
+            let is_sound = usize::from(state.tag.get()) >= least_tag && self.owns(cache);
             ensure(is_sound, "a named cache's descriptor is damaged", at)?;
             state.slabs.get().validate(map, cache.shape, state.tag.get())?;
             if !state.is_wrapped.get() {
@@ -137,8 +146,8 @@ impl Pool {
     ///
     /// # Safety
     ///
-    /// The descriptor and the locals stay where they are until it is removed. No other pool has it, or
-    /// registers it meanwhile.
+    /// The descriptor stays where it is until it is removed. A typed one and its locals stay for ever.
+    /// No other pool has it, or ever registers it.
     pub(super) unsafe fn register(
         &mut self,
         pointer: NonNull<Descriptor>,
@@ -150,8 +159,8 @@ impl Pool {
         if self.caches.by_name(cache.name.as_str()).is_some() {
             return Err(CacheError::DuplicateName);
         }
-        if self.caches.id == 0 {
-            // No two pools have their first region's metadata at one address.
+        if self.caches.id == NO_ID {
+            // No two pools have their first region's metadata at one address at one time.
             let (region, _) = self.map.regions().next().ok_or(AllocError::OutOfMemory)?;
             self.caches.id = region.start() + region.len();
         }
@@ -172,8 +181,11 @@ impl Pool {
         if let Some(locals) = locals {
             cache.state.is_typed.set(true);
             cache.state.locals.set(locals.into());
+            if self.caches.static_id == NO_ID {
+                self.caches.static_id = pointer.addr().get() | 1;
+            }
         }
-        cache.owner.set(self.caches.id);
+        cache.owner.set(if locals.is_some() { self.caches.static_id } else { self.caches.id });
         Ok(())
     }
 

@@ -14,6 +14,7 @@ use super::ledger::{Batch, Fault, Ledger, Limit, Refusal};
 use super::table::{Entry, MIN_CAPACITY, NONE, Storage, Table};
 use super::{Bug, CallSite, Checked, Hooks};
 use crate::CacheName;
+use crate::util::unwind::AbortOnDrop;
 
 /// How often a refused request is put to the inner heap again. Each time, its out-of-memory hook
 /// may free more blocks into the quarantine.
@@ -28,15 +29,6 @@ macro_rules! without_unwinding {
         mem::forget(guard);
         result
     }};
-}
-
-struct AbortOnDrop;
-
-impl Drop for AbortOnDrop {
-    fn drop(&mut self) {
-        // A panic during unwinding aborts.
-        panic!("a panic must not unwind out of an allocator");
-    }
 }
 
 // SAFETY: a block is part of a larger one from the inner heap, which goes back only after the block

@@ -24,7 +24,9 @@ const CHECK_STRIDE: usize = 64;
 
 /// A heap `A` with red zones, poison and a quarantine. See the [module](super) for an example.
 ///
-/// It may be called from any CPU, and from interrupt handlers if `A` may.
+/// It may be called from any CPU, and from interrupt handlers if `A` may. It keeps pointers to
+/// blocks of `A`, so once it has allocated, it may be moved only if those stay valid. For that reason
+/// it is an `Allocator` only if `A` is one.
 ///
 /// # Cost
 ///
@@ -36,7 +38,7 @@ pub struct Checked<A: GlobalAlloc, H, R = DefaultLock> {
     pub(super) limit: Limit,
     lock: R,
     ledger: UnsafeCell<Ledger>,
-    hooks: PhantomData<fn() -> H>,
+    hooks: PhantomData<fn(H) -> H>,
 }
 
 // SAFETY: the ledger is `Send`, and a shared heap reaches it only under the lock.

@@ -117,16 +117,16 @@ impl Heap {
         new: Layout,
     ) -> Option<NonNull<u8>> {
         let (from, to) = (nominal(old.size()), nominal(new.size()));
-        // SAFETY: the block is live and booked as `from`. Only a block that grows is moved, to a
-        // new one, which does not overlap it.
+        // SAFETY: the block is live, and booked as `from` if it is in a region. A new block does not
+        // overlap it. A block that shrinks moves only if it is of a heap whose place this one took.
         let block = unsafe {
             if let Some(block) = self.pool.resize(ptr.addr(), from, to) {
                 poison::forbid(block, from);
                 block
             } else if let Some(block) = self.front.pop(to, new.align()) {
-                self.relocate(ptr, old, block)
+                self.relocate(ptr, old, block, new.size())
             } else if let Some(block) = self.alloc_missed(to, new.align()) {
-                self.relocate(ptr, old, block)
+                self.relocate(ptr, old, block, new.size())
             } else {
                 self.realloc_last(ptr, old, new)?
             }
@@ -139,7 +139,7 @@ impl Heap {
 
     /// # Safety
     ///
-    /// As for [`realloc`](Self::realloc), and the block grows.
+    /// As for [`realloc`](Self::realloc).
     #[cold]
     unsafe fn realloc_last(
         &mut self,
@@ -158,7 +158,7 @@ impl Heap {
                 return Some(block);
             }
             match self.pool.alloc_joining(sizes.1, new.align()) {
-                Some(block) => Some(self.relocate(ptr, old, block)),
+                Some(block) => Some(self.relocate(ptr, old, block, new.size())),
                 None => self.refuse(new),
             }
         }
@@ -168,18 +168,20 @@ impl Heap {
     ///
     /// # Safety
     ///
-    /// As for [`deallocate`](Self::deallocate). `new` is another block, and at least as large.
+    /// As for [`deallocate`](Self::deallocate). `new` is another block, of `size` bytes.
     #[inline(always)]
     unsafe fn relocate(
         &mut self,
         ptr: NonNull<u8>,
         layout: Layout,
         new: NonNull<u8>,
+        size: usize,
     ) -> NonNull<u8> {
-        poison::allow(new, layout.size());
+        let kept = layout.size().min(size);
+        poison::allow(new, kept);
         // SAFETY: by this function's contract.
         unsafe {
-            new.copy_from_nonoverlapping(ptr, layout.size());
+            new.copy_from_nonoverlapping(ptr, kept);
             self.deallocate(ptr, layout);
         }
         // The caller books the change of size.

@@ -41,7 +41,8 @@ impl Heap {
     /// # Safety
     ///
     /// The memory is valid and the heap's alone for as long as the heap or its blocks are used.
-    /// Nothing that the heap has handed out before, named caches included, is used again.
+    /// Nothing that was handed out of it before is used again, [`RawCache`](crate::RawCache) handles
+    /// included. (A [`Cache`](crate::Cache) that the heap had before refuses every request.)
     pub unsafe fn init(&mut self, heap_bottom: *mut u8, heap_size: usize) {
         let plan = Plan::inside(heap_bottom, heap_size, Backing::Plain, 0);
         if plan.err() != Some(RegionError::BadAddress) {

@@ -10,6 +10,7 @@ use lock_api::{Mutex, MutexGuard, RawMutex};
 use super::Heap;
 use crate::cache::{Host, Internals, Local};
 use crate::pool::Pool;
+use crate::util::unwind;
 use crate::{AllocError, DefaultLock, Inspect, Stats};
 
 /// A [`Heap`] behind a lock. It takes the place of `linked_list_allocator`'s `LockedHeap`.
@@ -26,6 +27,13 @@ use crate::{AllocError, DefaultLock, Inspect, Stats};
 /// assert_eq!(HEAP.lock().used(), 0);
 /// # }
 /// ```
+///
+/// # Replacing the heap
+///
+/// As with `linked_list_allocator`, the guard lets safe code put another [`Heap`] in the lock. Earlier
+/// blocks stay valid, and leak when they are freed. One case cannot be told apart, and corrupts the
+/// heap: while a block is live, never put in the heap that its own heap's memory was allocated from.
+/// For a heap inside a heap, use an [`Arena`](crate::Arena).
 pub struct LockedHeap<R = DefaultLock>(Mutex<R, Heap>);
 
 #[cfg(feature = "spin")]
@@ -73,11 +81,12 @@ impl<R> Deref for LockedHeap<R> {
 }
 
 // SAFETY: a `Heap` hands out blocks that fit their layouts and do not overlap, and the lock lets one
-// call in at a time. No call unwinds unless the heap is corrupt.
+// call in at a time. No call unwinds unless the heap is corrupt. A block of a `Heap` that was replaced
+// is in no region of the new one, and so is left alone, but for the case that the type's docs name.
 unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let mut heap = self.0.lock();
+        let mut heap = unwind::lock(&self.0);
         match heap.alloc_cached(layout) {
             Some(block) => block.as_ptr(),
             None => alloc_uncached(heap, layout),
@@ -86,7 +95,7 @@ unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
 
     #[inline]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
-        let mut heap = self.0.lock();
+        let mut heap = unwind::lock(&self.0);
         // SAFETY: the caller passes a live block, which is not null, and its layout.
         unsafe {
             let block = NonNull::new_unchecked(ptr);
@@ -101,8 +110,9 @@ unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
         let Ok(new) = Layout::from_size_align(new_size, layout.align()) else {
             return ptr::null_mut();
         };
+        let mut heap = unwind::lock(&self.0);
         // SAFETY: the caller passes a live block, which is not null, and its layout.
-        let block = unsafe { self.0.lock().realloc(NonNull::new_unchecked(ptr), layout, new) };
+        let block = unsafe { heap.realloc(NonNull::new_unchecked(ptr), layout, new) };
         block.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 }
@@ -138,7 +148,7 @@ unsafe impl<R: RawMutex> Internals for LockedHeap<R> {
     fn with_cpu<T>(&self, owner: usize, f: impl FnOnce(usize) -> Option<T>) -> Option<T> {
         let heap = self.0.lock();
         // Safe code can put another `Heap` in the mutex.
-        if heap.pool.caches.id() == owner { f(0) } else { None }
+        if heap.pool.caches.static_id() == owner { f(0) } else { None }
     }
 
     fn with_pool<T>(&self, f: impl FnOnce(&mut Pool, Option<usize>) -> T) -> T {

@@ -51,8 +51,9 @@ unsafe fn resize(heap: &impl GlobalAlloc, block: NonNull<u8>, old: Layout, new: 
 macro_rules! allocator {
     ($($api:ident)::+, [$($generics:tt)*], $heap:ty) => {
         // SAFETY: blocks lie in the heap's regions, not in the value, so they stay valid when it
-        // is moved, until it is dropped. Their length is exactly the size that was asked for, so
-        // a layout that fits one is the layout that it was allocated with.
+        // is moved, until it is dropped. The heap inside a checked one promises that by being an
+        // `Allocator` too. Their length is exactly the size that was asked for, so a layout that
+        // fits one is the layout that it was allocated with.
         unsafe impl<$($generics)*> $($api)::+::Allocator for $heap {
             #[inline]
             fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, $($api)::+::AllocError> {
@@ -88,6 +89,15 @@ macro_rules! allocator {
     };
 }
 
+/// A mere `GlobalAlloc` may keep its blocks inside itself, where a move would leave them dangling:
+///
+/// ```compile_fail
+/// use kheap::checked::{Checked, Hooks};
+///
+/// fn boxed(heap: Checked<impl core::alloc::GlobalAlloc, impl Hooks>) {
+///     let _ = allocator_api2::alloc::Allocator::allocate(&heap, core::alloc::Layout::new::<u8>());
+/// }
+/// ```
 macro_rules! allocators {
     ($($api:ident)::+) => {
         allocator!($($api)::+, [R: RawMutex], LockedHeap<R>);
@@ -96,7 +106,7 @@ macro_rules! allocators {
         #[cfg(feature = "checked")]
         allocator!(
             $($api)::+,
-            [A: GlobalAlloc, H: crate::checked::Hooks, R: RawMutex],
+            [A: GlobalAlloc + $($api)::+::Allocator, H: crate::checked::Hooks, R: RawMutex],
             crate::checked::Checked<A, H, R>
         );
     };

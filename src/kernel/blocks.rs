@@ -276,7 +276,7 @@ fn take(
 }
 
 // SAFETY: the blocks fit their layouts and do not overlap. No call unwinds unless the heap is
-// corrupt: a panic in a hook of the kernel aborts.
+// corrupt: the platform does not, and a panic in a hook or in taking the lock aborts.
 unsafe impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> GlobalAlloc
     for KernelHeap<P, CPUS, R>
 {

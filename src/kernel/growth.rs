@@ -19,13 +19,13 @@ use lock_api::RawMutex;
 
 use super::large::Spans;
 use super::magazines::LARGEST_SIZE;
-use super::pressure::without_unwinding;
 use super::{KernelHeap, Shared};
 use crate::buddy::{Blocks, Request, Space};
 use crate::error::{Corruption, ensure};
 use crate::pool::Pool;
 use crate::region::{Backing, Kind, Page, Plan};
 use crate::util::align::{PAGE_SIZE, down};
+use crate::util::unwind::without_unwinding;
 use crate::{AllocError, Platform, RegionError};
 
 /// The heap grows by a quarter beyond the request, and by at least this many pages.

@@ -35,6 +35,7 @@ pub use growth::{Growth, MemorySource};
 use crate::cache::{Host, Internals, Local};
 use crate::pool::Pool;
 use crate::region::{Backing, Plan, SharedMap};
+use crate::util::unwind;
 use crate::{AllocError, Corruption, DefaultLock, Inspect, Platform, RegionError, Stats};
 use cpu::{Cpu, OnCpu};
 use depot::Depot;
@@ -70,7 +71,16 @@ pub struct KernelHeap<P, const CPUS: usize, R = DefaultLock> {
     cpus: [Cpu; CPUS],
     map: SharedMap,
     shared: Mutex<R, Shared>,
-    platform: PhantomData<fn() -> P>,
+    /// Invariant, since a subtype of `P` may be another platform, with other numbers for the CPUs.
+    ///
+    /// ```compile_fail
+    /// use kheap::KernelHeap;
+    ///
+    /// fn coerce<'a>(heap: &'a KernelHeap<&'static (), 1>) -> &'a KernelHeap<&'a (), 1> {
+    ///     heap
+    /// }
+    /// ```
+    platform: PhantomData<fn(P) -> P>,
 }
 
 /// What the lock guards.
@@ -230,7 +240,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// Takes the lock, and settles the CPU's accounts. Interrupts are off.
     #[inline]
     fn lock(&self, cpu: Option<&mut OnCpu<'_>>) -> lock_api::MutexGuard<'_, R, Shared> {
-        let mut shared = self.shared.lock();
+        let mut shared = unwind::lock(&self.shared);
         if shared.early.is_some() {
             self.adopt_early_arena(&mut shared);
         }

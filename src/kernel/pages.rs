@@ -37,8 +37,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// # Safety
     ///
-    /// If one does, it is the caller's and is not used again. So a double free is an error, unless it
-    /// races with the first free or the run has been handed out again.
+    /// If a live run of any length starts there, it is the caller's, and after a success it is not used
+    /// again. So a double free is an error, unless it races with the first free or the pages have
+    /// been handed out again.
     #[inline]
     pub unsafe fn free_pages(&self, run: NonNull<u8>, count: usize) -> Result<(), FreeError> {
         let address = run.addr().get();

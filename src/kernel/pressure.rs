@@ -8,6 +8,7 @@ use lock_api::RawMutex;
 
 use super::{KernelHeap, Shared};
 use crate::pool::Pool;
+use crate::util::unwind::without_unwinding;
 use crate::{AllocError, Platform};
 
 /// How often one request calls a hook that keeps saying that it has freed something.
@@ -176,19 +177,4 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         self.locked(|shared, _| swap_flag(shared, cpu, false));
         retry
     }
-}
-
-/// Runs code of the kernel's. A global allocator must not unwind, so a panic in it aborts.
-pub(super) fn without_unwinding<T>(f: impl FnOnce() -> T) -> T {
-    struct Abort;
-    impl Drop for Abort {
-        fn drop(&mut self) {
-            // A second panic during unwinding aborts.
-            panic!("a hook of the heap panicked");
-        }
-    }
-    let abort = Abort;
-    let result = f();
-    mem::forget(abort);
-    result
 }

@@ -7,3 +7,4 @@ pub(crate) mod list;
 pub mod model;
 pub(crate) mod poison;
 pub(crate) mod sync;
+pub(crate) mod unwind;

@@ -17,8 +17,10 @@ mod memory_map;
 mod model;
 mod pressure;
 mod refusals;
+mod replaced;
 mod resizing;
 mod rig;
 #[cfg(kheap_asan)]
 mod sanitizer;
 mod setup;
+mod unwinding;

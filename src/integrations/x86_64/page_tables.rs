@@ -44,14 +44,17 @@ impl<F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy> PageTables
     /// After pages are unmapped and before their frames are freed, it flushes this CPU's TLB and
     /// calls `shootdown` with the first page and the count. That must return only when no other CPU
     /// has them in its TLB. It runs with no heap lock held, and interrupts as the heap's caller had
-    /// them.
+    /// them. So if that caller can move to another CPU, `shootdown` must flush its own CPU as well.
     ///
     /// # Safety
     ///
-    /// All physical memory stays mapped at `offset`, and paging has four levels. Nothing else
-    /// changes or borrows the entries that lead to the heap's window, and none of them is a huge
-    /// page: give the window a top-level entry of its own. Every address space that uses the heap
-    /// shares the tables below that entry. `shootdown` does as described.
+    /// - All physical memory stays mapped at `offset`, paging has four levels, and PCIDs are off.
+    /// - The top table that is active now is never freed.
+    /// - Nothing else changes or borrows the entries that lead to the heap's window, and each is zero
+    ///   or leads to a table: give the window a top-level entry of its own. Every address space that
+    ///   uses the heap shares the tables below that entry.
+    /// - All copies of `frames` are one allocator, as references are. Each call is made on a new copy.
+    /// - `shootdown` does as described.
     pub unsafe fn new(frames: F, offset: VirtAddr, shootdown: fn(VirtAddr, usize)) -> Self {
         let can_forbid = Efer::read().contains(EferFlags::NO_EXECUTE_ENABLE);
         let no_execute = if can_forbid { PageTableFlags::NO_EXECUTE.bits() } else { 0 };
