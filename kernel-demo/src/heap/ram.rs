@@ -140,13 +140,13 @@ pub fn frames_in_window() -> usize {
     (HEAP.stats().total - size()) / PAGE_SIZE + SOURCE.get().map_or(0, PageTables::tables)
 }
 
-/// The frames and pages that the kernel holds. The other CPUs must be idle.
+/// The frames and pages that the kernel holds. It is exact only while nothing else allocates.
 pub fn frames_in_use() -> usize {
     let runs = HEAP.inspect().pages().filter(|run| run.owner == Owner::Pages);
     runs.map(|run| run.pages).sum::<usize>() - frames_in_window()
 }
 
-/// The bytes in the kernel's live blocks, objects and frames. The other CPUs must be idle.
+/// The bytes in live blocks, objects and frames. It is exact only while nothing else allocates.
 pub fn used() -> usize {
     HEAP.stats().live - frames_in_window() * PAGE_SIZE
 }
