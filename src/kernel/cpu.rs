@@ -1,7 +1,7 @@
 //! One CPU's state: what only it touches, and the few counts that it publishes.
 
 use super::magazines::BlockCache;
-use super::runs::{CACHED_ORDERS, RunCache};
+use super::runs::{CACHED_ORDERS, LENGTHS, RunCache};
 use crate::Corruption;
 use crate::error::ensure;
 use crate::pool::Pool;
@@ -37,7 +37,7 @@ pub(super) struct Private {
     pub(super) blocks: BlockCache,
     /// A copy of the pool's map, with its own memory of the last region.
     pub(super) map: Map,
-    pub(super) runs: [RunCache; CACHED_ORDERS],
+    pub(super) runs: [RunCache; LENGTHS],
 }
 
 /// The proof that interrupts are off on this CPU, and its state.
@@ -58,7 +58,7 @@ impl Cpu {
             active: Published::new(),
             in_hook: Published::new(),
         };
-        let runs = [RunCache::EMPTY; CACHED_ORDERS];
+        let runs = [RunCache::EMPTY; LENGTHS];
         let private = Private { blocks: BlockCache::EMPTY, map: Map::new(), runs };
         Self { counts, private: UnsafeCell::new(private) }
     }
@@ -116,7 +116,7 @@ impl OnCpu<'_> {
     pub(super) fn validate(&self, pool: &Pool) -> Result<(), Corruption> {
         let blocks = self.own.blocks.validate(pool)?;
         ensure(blocks == self.counts.blocks.get(), "a CPU's cache has lost a block", 0)?;
-        let runs = self.own.runs.iter().enumerate().map(|(order, runs)| runs.validate(pool, order));
+        let runs = (0..CACHED_ORDERS).map(|order| self.own.runs[1 << order].validate(pool, order));
         let runs = runs.sum::<Result<usize, _>>()?;
         ensure(runs == self.counts.runs.get(), "a CPU's cache has lost a frame", 0)
     }

@@ -109,13 +109,18 @@ impl OnCpu<'_> {
     #[inline(always)]
     pub(super) unsafe fn push(&mut self, address: NonZeroUsize, bytes: usize) -> bool {
         let (size, hot) = (nominal(bytes), self.own.map.hot());
-        let (cache, held) = (&mut self.own.blocks, self.counts.blocks.get().wrapping_add(size));
-        let Some(slot) = cache.table.slot(size) else { return false };
-        if slot.len == slot.capacity || held > cache.budget || !hot.contains(address.get()) {
+        if !hot.contains(address.get()) {
+            return false;
+        }
+        let (block, budget) = (hot.pointer(address), self.own.blocks.budget);
+        let slot = self.own.blocks.table.slot(size).filter(|slot| slot.len != slot.capacity);
+        let Some(slot) = slot else { return false };
+        let held = self.counts.blocks.get() + size;
+        if held > budget {
             return false;
         }
         // SAFETY: by this function's contract. The pointer is good for all of the block.
-        unsafe { slot.loaded.push(hot.pointer(address)) };
+        unsafe { slot.loaded.push(block) };
         slot.len += 1;
         self.counts.blocks.set(held);
         self.counts.untold.sub(bytes);

@@ -59,17 +59,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         space: Space,
         name: impl Fn(&Region, Page) -> T,
     ) -> Result<T, AllocError> {
-        let pop = |order| {
-            self.on_cpu(
-                #[inline(always)]
-                |cpu| cpu?.pop_run(order, space != Space::Pages, |run| hand_out(run, count, &name)),
-            )
-        };
-        // With a constant order, the commonest call is a third shorter.
-        let cached = match count {
-            1 => cached_order(1, align, space).and_then(|_| pop(0)),
-            _ => cached_order(count, align, space).and_then(pop),
-        };
+        let cached = self.on_cpu(|cpu| {
+            let mut cpu = cpu.filter(|_| is_cached_like(count, align, space))?;
+            cpu.pop_run(count, space != Space::Pages, |run| hand_out(run, count, &name))
+        });
         cached.map_or_else(|| self.take_run_uncached(count, align, space, &name), Ok)
     }
 
@@ -78,13 +71,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// As for [`free_pages`](Self::free_pages).
     #[inline(always)]
     pub(super) unsafe fn give_run(&self, page: Page, count: usize) -> Result<(), FreeError> {
-        let push = |order| {
-            self.on_cpu(
-                #[inline(always)]
-                |cpu| cpu.is_some_and(|mut cpu| cpu.push_run(order, page)),
-            )
-        };
-        let is_cached = if count == 1 { push(0) } else { order_of(count).is_some_and(push) };
+        let is_cached = self.on_cpu(|cpu| cpu.is_some_and(|mut cpu| cpu.push_run(count, page)));
         if is_cached { Ok(()) } else { self.give_run_uncached(page, count) }
     }
 
@@ -97,7 +84,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         name: impl Fn(&Region, Page) -> T,
     ) -> Result<T, AllocError> {
         let request = page_request(count, align, space)?;
-        let (order, physical) = (cached_order(count, align, space), space != Space::Pages);
+        let order = order_of(count).filter(|_| is_cached_like(count, align, space));
+        let physical = space != Space::Pages;
         let run = self.on_cpu(|cpu| {
             let (mut cpu, order) = match (cpu, order) {
                 (Some(cpu), Some(order)) => (cpu, order),
@@ -155,13 +143,11 @@ fn hand_out<T>(
     name(&region, page)
 }
 
-/// The order of the cache whose runs would all serve this request.
+/// Whether any cached run of `count` pages would serve this request.
 #[inline(always)]
-fn cached_order(count: usize, align: usize, space: Space) -> Option<usize> {
-    let order = order_of(count)?;
+fn is_cached_like(count: usize, align: usize, space: Space) -> bool {
     // The alignment must be a power of two that divides the size.
-    let is_served = (align | (count * PAGE_SIZE)) & align.wrapping_sub(1) == 0;
-    (is_served && !space.is_limited()).then_some(order)
+    (align | count.wrapping_mul(PAGE_SIZE)) & align.wrapping_sub(1) == 0 && !space.is_limited()
 }
 
 /// Takes a live run straight from the pool.

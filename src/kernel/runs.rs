@@ -17,6 +17,9 @@ use crate::util::align::PAGE_SIZE;
 use crate::util::poison;
 
 pub(super) const CACHED_ORDERS: usize = 4;
+/// The caches are indexed by the length of their runs, so that the common call needs no logarithm.
+/// Those of other lengths stay empty, with a limit of 0.
+pub(super) const LENGTHS: usize = (1 << (CACHED_ORDERS - 1)) + 1;
 /// The most pages in one list.
 const LIST_PAGES: usize = 64;
 /// All CPUs together may hold this share of the heap in runs.
@@ -25,9 +28,7 @@ const BUDGET_SHARE: usize = 16;
 /// The order of the cache that keeps runs of `count` pages.
 #[inline(always)]
 pub(super) fn order_of(count: usize) -> Option<usize> {
-    const NONE: u8 = u8::MAX;
-    let order = *[NONE, 0, 1, NONE, 2, NONE, NONE, NONE, 3].get(count)?;
-    (usize::from(order) < CACHED_ORDERS).then_some(order.into())
+    (count.is_power_of_two() && count < LENGTHS).then(|| count.ilog2() as usize)
 }
 
 /// A list of cached runs of one order.
@@ -110,61 +111,62 @@ impl OnCpu<'_> {
     #[inline(always)]
     pub(super) fn pop_run<T>(
         &mut self,
-        order: usize,
+        count: usize,
         physical: bool,
         name: impl FnOnce((Region, Page)) -> T,
     ) -> Option<T> {
-        let (list, region) = (&mut self.own.runs[order].loaded, self.own.map.hot());
+        let (list, region) = (&mut self.own.runs.get_mut(count)?.loaded, self.own.map.hot());
         let page = list.top.filter(|_| !physical || region.backing() == Backing::Physical)?;
         let record = region.record_of(page.address())?;
         (list.top, list.len) = (record.link(0), list.len - 1);
         record.set_kind(Kind::RUN);
-        self.counts.runs.sub(PAGE_SIZE << order);
+        self.counts.runs.sub(count * PAGE_SIZE);
         Some(name((region, page)))
     }
 
     /// Keeps the run at `page`, if there is room, it is in the region used last, and it is a live one
     /// that came from such a cache.
     #[inline(always)]
-    pub(super) fn push_run(&mut self, order: usize, page: Page) -> bool {
-        let (cache, region) = (&mut self.own.runs[order], self.own.map.hot());
+    pub(super) fn push_run(&mut self, count: usize, page: Page) -> bool {
+        let Some(cache) = self.own.runs.get_mut(count) else { return false };
+        let region = self.own.map.hot();
         let Some(record) = region.record_of(page.address()) else { return false };
-        let is_ours = record.kind() == Kind::RUN && usize::from(record.order.get()) == order;
+        let is_ours = record.kind() == Kind::RUN && usize::from(record.order.get()) == count;
         if !is_ours || cache.loaded.len >= cache.limit {
             return false;
         }
-        poison::forbid(region.page_pointer(page), PAGE_SIZE << order);
+        poison::forbid(region.page_pointer(page), count * PAGE_SIZE);
         record.set_kind(Kind::CACHED);
         record.set_link(0, cache.loaded.top.replace(page));
         cache.loaded.len += 1;
-        self.counts.runs.add(PAGE_SIZE << order);
+        self.counts.runs.add(count * PAGE_SIZE);
         true
     }
 
     /// As [`pop_run`](Self::pop_run), from either list and any region. It needs no lock.
     pub(super) fn find_run(&mut self, order: usize, physical: bool) -> Option<(Region, Page)> {
-        let cache = &mut self.own.runs[order];
+        let cache = &mut self.own.runs[1 << order];
         if cache.loaded.len == 0 {
             mem::swap(&mut cache.loaded, &mut cache.spare);
         }
         self.own.map.find(cache.loaded.top?.address());
-        self.pop_run(order, physical, |run| run)
+        self.pop_run(1 << order, physical, |run| run)
     }
 
     /// As [`push_run`](Self::push_run), to either list and from any region. It needs no lock.
     pub(super) fn place_run(&mut self, order: usize, page: Page) -> bool {
-        let cache = &mut self.own.runs[order];
+        let cache = &mut self.own.runs[1 << order];
         if cache.loaded.len >= cache.limit && cache.spare.len == 0 {
             mem::swap(&mut cache.loaded, &mut cache.spare);
         }
         self.own.map.find(page.address());
-        self.push_run(order, page)
+        self.push_run(1 << order, page)
     }
 
     /// Loads an empty list, from the depot or else from the pool.
     pub(super) fn refill_runs(&mut self, pool: &mut Pool, depot: &mut Depot, order: usize) {
         let limit = self.run_limit(pool, order);
-        let list = &mut self.own.runs[order].loaded;
+        let list = &mut self.own.runs[1 << order].loaded;
         if list.len != 0 || limit == 0 {
             return;
         }
@@ -176,7 +178,7 @@ impl OnCpu<'_> {
     /// Makes room for a run, if runs of that order are cached.
     pub(super) fn make_room_for_run(&mut self, pool: &mut Pool, depot: &mut Depot, order: usize) {
         let limit = self.run_limit(pool, order);
-        let cache = &mut self.own.runs[order];
+        let cache = &mut self.own.runs[1 << order];
         if cache.loaded.len >= limit {
             let old = mem::replace(&mut cache.spare, mem::take(&mut cache.loaded));
             self.counts.runs.sub(old.bytes(order));
@@ -186,7 +188,8 @@ impl OnCpu<'_> {
     }
 
     pub(super) fn flush_runs(&mut self, pool: &mut Pool) {
-        for (order, cache) in self.own.runs.iter_mut().enumerate() {
+        for order in 0..CACHED_ORDERS {
+            let cache = &mut self.own.runs[1 << order];
             let RunCache { loaded, spare, .. } = mem::replace(cache, RunCache::EMPTY);
             loaded.free_all(pool, order);
             spare.free_all(pool, order);
@@ -200,8 +203,8 @@ impl OnCpu<'_> {
         let share = pool.total() / PAGE_SIZE / BUDGET_SHARE / (2 * CACHED_ORDERS) / self.cpus;
         let pages = share.min(LIST_PAGES).checked_ilog2().map_or(0, |log| 1 << log);
         let is_worth_it = pages >> order >= 2 && pool.available() >= 4 * pages * PAGE_SIZE;
-        self.own.runs[order].limit = if is_worth_it { pages >> order } else { 0 };
-        self.own.runs[order].limit
+        self.own.runs[1 << order].limit = if is_worth_it { pages >> order } else { 0 };
+        self.own.runs[1 << order].limit
     }
 }
 
@@ -217,7 +220,7 @@ fn cut_runs(pool: &mut Pool, order: usize, count: usize) -> RunList {
         let mut index = records.len();
         while let Some(record) = records.get(index.wrapping_sub(1 << order)) {
             index -= 1 << order;
-            record.order.set(order as u8);
+            record.order.set(1 << order);
             record.set_kind(Kind::CACHED);
             record.set_link(0, list.top.replace(first.plus(index)));
         }

@@ -7,8 +7,8 @@
 //!  Free      | next        prev      | of block
 //!  Absent    | next        prev      | of block
 //!  Slab      | next        prev      |            owner   objects, first hole
-//!  Run       |             pages     | or order
-//!  Cached    | next        next list | of run             runs in the list
+//!  Run       |             pages     | or pages
+//!  Cached    | next        next list | pages              runs in the list
 //! ```
 //!
 //! Invariant: only the first page of a block, slab or run says what it is. The others are `Plain`
@@ -22,8 +22,6 @@ use crate::util::sync::{AtomicU8, Cell, Ordering};
 
 /// The bytes that one mark stands for.
 pub(crate) const CELL: usize = PAGE_SIZE / 128;
-
-const NO_ORDER: u8 = u8::MAX;
 
 /// The number of a page: its address over the page size. It is kept plus one, so that an `Option`
 /// of it is one word.
@@ -138,15 +136,15 @@ impl Record {
     #[inline(always)]
     pub(crate) fn pages(&self) -> usize {
         match self.order.get() {
-            NO_ORDER => self.words[1].get() as usize,
-            order => 1_usize.wrapping_shl(order.into()),
+            0 => self.words[1].get() as usize,
+            short => short.into(),
         }
     }
 
-    /// Gives a run its length. A run whose length is an order instead may go to a CPU's cache.
+    /// Gives a run its length. Only a run whose length is in `order` may go to a CPU's cache.
     #[inline(always)]
     pub(crate) fn set_pages(&self, pages: usize) {
-        self.order.set(NO_ORDER);
+        self.order.set(0);
         self.words[1].set(pages as u64);
     }
 
