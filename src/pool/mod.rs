@@ -27,9 +27,10 @@ use crate::slab::{CLASSES, Class, Slabs};
 use crate::stats::Usage;
 use crate::util::align::PAGE_SIZE;
 
-/// With this much free, a slab for every class is nothing, and a few blocks earn one.
+/// With this much free, a few blocks earn a slab, if they are a notable share of what is in use.
 const VAST: usize = 32 << 20;
 const FEW: usize = 4;
+const NOTABLE_SHARE: usize = 1024;
 /// With less than this free, the unused parts of new slabs would be missed.
 const ROOMY: usize = 256 << 10;
 
@@ -262,7 +263,7 @@ impl Pool {
         let demand = self.classes[class.index()].objects + self.loose[class.index()] as usize;
         let bytes = demand * class.size();
         match self.available() {
-            VAST.. => demand >= FEW,
+            VAST.. if demand >= FEW && bytes >= self.booked / NOTABLE_SHARE => true,
             ROOMY.. => bytes >= PAGE_SIZE,
             _ if bytes >= PAGE_SIZE.max(self.total / 8) => true,
             // The bins pad the smallest classes. That loss may pay for a slab, or be most of the heap.
