@@ -5,7 +5,7 @@
 //!  '---------- the heap's half ------------------'------ blocks mapped on their own ------------
 //! ```
 //!
-//! Each segment is a region, about three times all earlier ones, so that metadata follows use. Its
+//! Each segment is a region, about three times what is mapped so far, so that metadata follows use. Its
 //! pages that have no memory behind them are kept by a second buddy system.
 //!
 //! Invariant: `mapped` counts every page that is mapped or on its way, and never exceeds the limit.
@@ -28,7 +28,8 @@ use crate::util::align::{PAGE_SIZE, down};
 use crate::util::unwind::without_unwinding;
 use crate::{AllocError, Platform, RegionError};
 
-/// The heap grows by a quarter beyond the request, and by at least this many pages.
+/// The heap grows beyond the request by a quarter of its earlier growth, and at least this many
+/// pages.
 const LEAST_STEP: usize = 16;
 /// The pages of the first segment.
 const FIRST_SEGMENT: usize = 512;
@@ -157,7 +158,8 @@ impl Window {
 
     /// Sets aside the next pages to map for `need`: more than that if `generous`.
     fn next_step(&mut self, pool: &Pool, need: usize, generous: bool) -> Result<Step, AllocError> {
-        let extra = if generous { (pool.total() / PAGE_SIZE / 4).max(LEAST_STEP) } else { 0 };
+        let grown = self.mapped - self.spans.live_pages;
+        let extra = if generous { (grown / 4).max(LEAST_STEP) } else { 0 };
         let spare = self.room().checked_sub(need).ok_or(AllocError::Limit)?;
         let wanted = need + extra.min(spare);
         let exactly = |count| Request { count, align: 1, space: Space::Heap };
@@ -172,7 +174,7 @@ impl Window {
             self.mapped += count;
             return Ok(Step::Pages(first, count));
         }
-        let pages = (2 * wanted + 1).max(3 * self.used_pages).max(FIRST_SEGMENT);
+        let pages = (2 * wanted + 1).max(3 * grown).max(FIRST_SEGMENT);
         // Its metadata must not eat the limit.
         let pages = pages.min(2 * (self.growth.limit / PAGE_SIZE) + 1);
         let pages = pages.min(self.heap_pages - self.used_pages);
@@ -197,8 +199,9 @@ enum Step {
 }
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
-    /// Lets the heap grow when it is full, by a quarter of its size beyond the request. Nothing is
-    /// mapped until then. Only blocks and named caches make it grow, never pages or frames.
+    /// Lets the heap grow when it is full, by the request and a quarter of its growth so far.
+    /// Nothing is mapped until then. Only blocks and named caches make it grow, never pages or
+    /// frames.
     ///
     /// # Errors
     ///
@@ -234,7 +237,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     }
 
     /// Gives every whole free page that came from the memory source back to it, from the middle of
-    /// the heap as well as the end. Returns the bytes. It calls [`flush`](Self::flush) first.
+    /// the heap as well as the end. Returns the bytes. It calls [`flush`](Self::flush) first and
+    /// last.
     ///
     /// The pages' records stay mapped: 0.6% of the address space that the heap has used.
     pub fn trim(&self) -> usize {
@@ -256,6 +260,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             });
             trimmed += count;
         }
+        // The source may have freed its frames to this CPU's cache.
+        self.flush();
         trimmed * PAGE_SIZE
     }
 
