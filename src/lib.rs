@@ -46,3 +46,8 @@ pub use util::model;
 #[cfg(target_arch = "x86_64")]
 #[doc = include_str!("../docs/debugging.md")]
 struct Debugging;
+
+#[cfg(all(doctest, feature = "spin", feature = "x86_64", target_arch = "x86_64"))]
+#[cfg(all(feature = "bootloader_api", feature = "allocator-api2"))]
+#[doc = include_str!("../docs/integrating.md")]
+struct Integrating;
