@@ -13,6 +13,8 @@
 
 mod stack;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;

@@ -70,11 +70,3 @@ fn damaged_marks() {
         rig.bins.free += 32;
     });
 }
-
-#[test]
-fn an_extent_that_ends_with_its_region_is_sound() {
-    let mut rig = Rig::new(&[]);
-    let end = rig.ground.region.len();
-    rig.give(end - 64..end);
-    assert_eq!(rig.listed(), [end - 64..end]);
-}

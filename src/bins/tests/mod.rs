@@ -103,6 +103,25 @@ fn a_freed_block_merges_with_both_neighbours() {
 }
 
 #[test]
+fn an_extent_may_end_with_its_region() {
+    let mut rig = Rig::new(&[]);
+    let end = rig.ground.region.len();
+    let extent = rig.give(SIZE - 2 * PAGE_SIZE..end);
+    // SAFETY: the extent is free.
+    assert!(unsafe { rig.bins.take_pages(&rig.ground.map, extent, 0) }.is_some());
+    assert_eq!(
+        [Rig::take, Rig::take_best].map(|take| take(&mut rig, 64, 8)),
+        [Some(SIZE), Some(SIZE + 64)]
+    );
+    assert_eq!(rig.listed(), [SIZE + 128..end]);
+}
+
+#[test]
+fn the_next_bin_serves_if_its_first_extent_happens_to_be_aligned() {
+    assert_eq!(Rig::new(&[1024..1096, 8000..12_000]).take(64, 1024), Some(1024));
+}
+
+#[test]
 fn a_block_comes_from_the_closest_bin() {
     let mut rig = Rig::new(&[0..4000, 5000..5200, 6000..6104, 7000..7064]);
     assert_eq!(rig.take(104, 8), Some(6000));
