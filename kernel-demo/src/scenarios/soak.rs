@@ -38,7 +38,9 @@ pub fn play() {
     let (length, rng) = (Duration::from_secs(seconds.into()), &mut Rng::with_seed(seed));
     let free = FreeFrames::count();
 
-    println!("\nseconds  allocations   refused  injected   evicted  live KiB  overhead KiB");
+    println!(
+        "\nseconds  allocations  refused  injected  evicted  live KiB  overhead KiB  records KiB"
+    );
     let parts: [Samples; PARTS as usize] = workload::with_timers(|| {
         let start = clock::now();
         core::array::from_fn(|index| {
@@ -47,11 +49,12 @@ pub fn play() {
             let [allocated, refused, evicted] =
                 [Count::Allocated, Count::Refused, Count::Evicted].map(Count::total);
             println!(
-                "{:>7} {allocated:>12} {refused:>9} {:>9} {evicted:>9} {:>9} {:>13}",
+                "{:>7} {allocated:>12} {refused:>8} {:>9} {evicted:>8} {:>9} {:>13} {:>12}",
                 (clock::now() - start).as_secs(),
                 SUPPLY.failures(),
                 samples.live / samples.count / 1024,
                 samples.overhead / samples.count / 1024,
+                HEAP.stats().metadata / 1024,
             );
             samples
         })
