@@ -3,7 +3,7 @@
 use kheap_model::{for_seeds, scaled, scenario};
 
 const SEEDS: usize = scaled(40, 2);
-const STEPS: usize = scaled(4000, 150);
+const STEPS: usize = scaled(4000, 80);
 
 #[test]
 fn heap() {

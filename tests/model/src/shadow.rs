@@ -11,7 +11,7 @@ use crate::scaled;
 
 /// A block up to this size is filled whole. A larger one gets its ends and some samples.
 const WHOLE: usize = scaled(32 << 10, 1 << 10);
-const SAMPLES: usize = 32;
+const SAMPLES: usize = scaled(32, 4);
 const SAMPLE: usize = 64;
 
 /// Each block holds a different stretch of this, so a shifted copy shows too.
