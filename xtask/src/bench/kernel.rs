@@ -57,8 +57,9 @@ impl Flags {
         let mut rows = Vec::new();
         for (name, trace) in &traces {
             eprintln!("Replaying {name}: {} calls", trace.calls().len());
-            let costs =
-                with_progress("replaying", || measure(&shell, &toolchain, trace, self.timeout))?;
+            let costs = with_progress("replaying", || {
+                measure(&shell, &toolchain, "release", trace, self.timeout)
+            })?;
             rows.push((*name, costs));
         }
         let table = table(&rows);
@@ -84,13 +85,20 @@ pub fn load(file: &Path) -> Result<Trace> {
 }
 
 /// Boots the kernel on `trace`, and returns the instructions a call of each of [`ALLOCATORS`].
-pub fn measure(shell: &Shell, toolchain: &Toolchain, trace: &Trace, timeout: u32) -> Result<Costs> {
+pub fn measure(
+    shell: &Shell,
+    toolchain: &Toolchain,
+    profile: &str,
+    trace: &Trace,
+    timeout: u32,
+) -> Result<Costs> {
     let calls = [trace.calls(), trace.leftovers()].concat();
     let ramdisk = tempfile::NamedTempFile::new()?;
     fs::write(&ramdisk, calls.iter().flat_map(pack).collect::<Vec<_>>())?;
 
     let mut cargo = kernel::cargo(shell, toolchain)?;
-    let file = kernel::build(shell, cargo.args(["build", "--release", "--package=replay"]))?;
+    let file =
+        kernel::build(shell, cargo.args(["build", "--package=replay", "--profile", profile]))?;
     let machine = Machine {
         cpus: 1,
         memory: MEMORY.parse().expect("a valid size"),
@@ -122,7 +130,7 @@ fn costs(output: &str, calls: usize) -> Option<Costs> {
 }
 
 /// A row for each trace, as Markdown.
-pub fn table(rows: &[(&str, Costs)]) -> String {
+fn table(rows: &[(&str, Costs)]) -> String {
     let mut table = format!(
         "Instructions a call in QEMU (`-icount`), with the frees of leftovers and without the replay \
          loop.\nIn brackets: the best peer's count over kheap's.\n\n\

@@ -94,6 +94,8 @@ impl Sysroot {
         let manifest = "[package]\nname = \"empty\"\nedition = \"2024\"\n[lib]\npath = \"lib.rs\"\n[workspace]\n";
         fs::write(work.path().join("Cargo.toml"), manifest)?;
         fs::write(work.path().join("lib.rs"), "#![no_std]\n")?;
+        // Only x86_64 code is measured or shipped. The rest is better off being built quickly.
+        let fast = target.triple == Target::X86_64.triple;
         shell.run(
             cargo
                 .current_dir(work.path())
@@ -104,7 +106,8 @@ impl Sysroot {
                 ])
                 .args(["--target", target.triple])
                 .args(["-Zbuild-std=core,alloc", "-Zbuild-std-features=compiler-builtins-mem"])
-                .env("CARGO_PROFILE_RELEASE_DEBUG", "line-tables-only")
+                .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", if fast { "3" } else { "0" })
+                .env("CARGO_PROFILE_RELEASE_DEBUG", if fast { "line-tables-only" } else { "none" })
                 .env("RUSTFLAGS", "-Cforce-frame-pointers=yes -Cembed-bitcode=yes"),
         )?;
         let libraries = work.path().join("out").join(target.triple).join("release/deps");

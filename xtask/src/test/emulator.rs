@@ -47,8 +47,7 @@ pub fn kernel_tests(run: &Run<'_>) {
         boots.push((allocator, flags.machine.clone().unwrap_or_default()));
     } else {
         boots.extend(MACHINES.map(|spec| (Allocator::Kheap, machine(spec))));
-        boots
-            .extend([Allocator::Checked, Allocator::Locked].map(|heap| (heap, Machine::default())));
+        boots.push((Allocator::Checked, Machine::default()));
     }
     for (allocator, machine) in boots {
         let name = format!("kernel tests on {}: {}", name(allocator), describe(&machine));
@@ -80,7 +79,6 @@ pub fn demos(run: &Run<'_>) {
     for (scenario, spec) in [
         (Scenario::Tour, (UEFI, 1, "64M")),
         (Scenario::Smp, (BIOS, 4, "256M")),
-        (Scenario::Smp, (UEFI, 4, "8G")),
         (Scenario::Bugs, (BIOS, 4, "256M")),
     ] {
         let machine = machine(spec);

@@ -8,17 +8,17 @@ use super::Run;
 use crate::{bench, shell};
 
 /// Cargo and the arguments for the tests of `core`'s `Allocator`, which is unstable.
-pub fn unstable() -> (Command, [&'static str; 2]) {
+pub fn unstable() -> (Command, Vec<&'static str>) {
     let mut cargo = shell::cargo();
     cargo.env("RUSTC_BOOTSTRAP", "1");
-    (cargo, ["--test=integrations", "--all-features"])
+    (cargo, vec!["--test=integrations", "--all-features", "--profile=dev"])
 }
 
 /// Cargo and the arguments for loom's models.
-pub fn modelled() -> (Command, [&'static str; 2]) {
+pub fn modelled() -> (Command, Vec<&'static str>) {
     let mut cargo = shell::cargo();
     cargo.env("RUSTFLAGS", "--cfg loom");
-    (cargo, ["--test=loom", "--target-dir=target/loom"])
+    (cargo, vec!["--test=loom", "--target-dir=target/loom"])
 }
 
 /// A step that runs `cargo test` with `args`, and with the user's choice of tests and output.
@@ -46,10 +46,9 @@ pub fn guard(run: &Run<'_>) {
     run.report.step("instruction counts", |shell| shell.run(bench::host().arg("guard")));
     if run.has_runner() {
         run.report.step("replay inside a kernel", |shell| {
-            let name = "linux-spawn";
-            let trace = bench::kernel::load(&bundled_path(name))?;
-            let costs = bench::kernel::measure(shell, run.toolchain(), &trace, 120)?;
-            shell.say(bench::kernel::table(&[(name, costs)]));
+            let trace = bench::kernel::load(&bundled_path("linux-spawn"))?;
+            // This only shows that the benchmark works, so it shares the build of the other kernels.
+            bench::kernel::measure(shell, run.toolchain(), "dev", &trace, 120)?;
             Ok(())
         });
     }
