@@ -152,3 +152,13 @@ impl fmt::Debug for Buddy<'_> {
         f.debug_struct("Buddy").field("free_frames", &self.free_frames()).finish_non_exhaustive()
     }
 }
+
+#[test]
+fn validate_misses_no_frame() {
+    let mut storage = [MaybeUninit::uninit(); Buddy::storage_for(4)];
+    let mut buddy = Buddy::empty();
+    buddy.add_region(0, 4, &mut storage).unwrap();
+    let first = buddy.alloc(1, 1).unwrap();
+    buddy.map.record(Page::new(first)).clear();
+    assert_eq!(buddy.validate().unwrap_err().what, "frames are lost");
+}

@@ -24,7 +24,7 @@ impl Rig {
     fn new(stride: usize) -> Self {
         let shape = Shape::fitting(stride, 8);
         let spare = (0..PAGES / shape.pages).rev().map(|index| index * shape.pages).collect();
-        Self { ground: Ground::new(PAGES), shape, slabs: Slabs::EMPTY, spare }
+        Self { ground: Ground::new(PAGES + 2), shape, slabs: Slabs::EMPTY, spare }
     }
 
     fn take(&mut self) -> Option<usize> {
@@ -52,6 +52,11 @@ impl Rig {
     fn link_hole(&self, hole: usize, next: u16) {
         // SAFETY: the hole is free.
         unsafe { poke(self.ground.at(hole).cast(), next) };
+    }
+
+    fn make_only_hole(&self, hole: u16) {
+        self.record(0).free.set(hole);
+        self.link_hole(hole.into(), NO_HOLE);
     }
 
     fn validate(&self) -> Result<(), &'static str> {
@@ -175,11 +180,8 @@ fn validate_names_a_damaged_list() {
 #[test]
 fn validate_names_damaged_holes() {
     let damaged = "a slab's holes are damaged";
-    finds(damaged, |rig| rig.link_hole(5000, 8));
-    finds(damaged, |rig| rig.link_hole(5000, 15_000));
+    finds(damaged, |rig| rig.make_only_hole(8));
+    finds(damaged, |rig| rig.make_only_hole(15_000));
     finds(damaged, |rig| rig.link_hole(0, 5000));
-    finds("a slab has a hole that was never used", |rig| {
-        rig.record(0).free.set(10_000);
-        rig.link_hole(10_000, NO_HOLE);
-    });
+    finds("a slab has a hole that was never used", |rig| rig.make_only_hole(10_000));
 }

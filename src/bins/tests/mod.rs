@@ -87,7 +87,9 @@ fn a_bin_step_is_at_most_an_eighth() {
         }
         floor += step;
     }
-    assert!(bin_of(isize::MAX as usize) < BINS);
+    assert!(bin_of(isize::MAX as usize) < BINS && bin_floor(0) == 0);
+    #[cfg(target_pointer_width = "64")]
+    assert_eq!([119, 120].map(|gib| bin_of(gib << 30)), [BINS - 2, BINS - 1]);
 }
 
 #[test]

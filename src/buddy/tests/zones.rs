@@ -65,6 +65,8 @@ fn a_limit_inside_a_zone_holds() {
 fn only_a_limit_inside_a_zone_costs_a_scan() {
     assert!(Space::Frames(MIB_16 - 1).cuts(Zone::Dma) && !Space::Frames(MIB_16).cuts(Zone::Dma));
     assert!(!Space::ALL_FRAMES.cuts(Zone::Normal) && !Space::Pages.cuts(Zone::Dma));
+    assert_eq!(Space::Frames(MIB_16).zones(), [Zone::Dma]);
+    assert_eq!(Space::Frames(GIB_4).zones(), [Zone::Dma32, Zone::Dma]);
     assert!(Space::Frames(GIB_4).is_limited());
     assert!(!Space::ALL_FRAMES.is_limited() && !Space::Heap.is_limited());
 }
