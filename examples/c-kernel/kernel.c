@@ -108,8 +108,8 @@ void kernel_main(void) {
     static const kheap_hooks hooks = {disable_interrupts, restore_interrupts, cpu_id, fail};
     if (kheap_set_hooks(&hooks) || kheap_add_region(kernel_end, HEAP_SIZE)) fail("no heap");
     start_timer();
-    size_t before = kheap_get_stats().used, rounds = 0;
-
+    
+    size_t rounds = 0;
     for (; ticks < TICKS; rounds++) replace_a_block(&main_table);
     disable_interrupts();
     for (int slot = 0; slot < SLOTS; slot++) {
@@ -117,7 +117,8 @@ void kernel_main(void) {
         kheap_free(handler_table.blocks[slot]);
     }
 
-    if (kheap_validate() || kheap_get_stats().used != before) fail("the heap is not as it began");
+    if (kheap_validate()) fail("the heap is damaged");
+    if (kheap_get_stats().used != KHEAP_PAGE_SIZE) fail("more than the interrupt table is in use");
     print_number(rounds);
     print(" blocks in the main loop, ");
     print_number(ticks);
