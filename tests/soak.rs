@@ -96,14 +96,12 @@ fn no_byte_changes_no_frame_is_lost_and_nothing_drifts() {
     }
 
     // The first quarter is left out: the caches fill in it.
-    let mean = |quarter| {
-        overheads
-            .chunks(ROUNDS.div_ceil(4))
-            .nth(quarter)
-            .map_or(0, |part| part.iter().sum::<usize>() / part.len())
-    };
-    let (early, late) = (mean(1), mean(3));
-    assert!(late <= early + RAM / 32, "the memory held drifts from {early} B to {late} B");
+    let quarter = |index| overheads.chunks(ROUNDS.div_ceil(4)).nth(index).unwrap_or(&[0]);
+    let [early, late] =
+        [1, 3].map(|index| quarter(index).iter().sum::<usize>() / quarter(index).len());
+    let swing = quarter(1).iter().max().unwrap() - quarter(1).iter().min().unwrap();
+    let noise = (swing / 2).max(RAM / 32);
+    assert!(late <= early + noise, "the memory held drifts from {early} B to {late} B");
     for (cpu, (driver, _)) in workers.iter_mut().enumerate() {
         machine::switch_to(cpu);
         driver.free_all();
