@@ -89,6 +89,9 @@ fn boot(run: &Run<'_>, shell: &Shell, folder: &Path, source: &str) -> Result<()>
         fs::create_dir_all(file.parent().expect("a file is in a folder"))?;
         fs::write(file, text.replace(IN_CHECKOUT, source))?;
     }
+    // With the project's own Cargo: Debian 12's does not match its libgit2, and cannot clone.
+    let mut fetch = shell::cargo();
+    shell.run(fetch.current_dir(&starter).args(["fetch", "--target", Target::X86_64.triple]))?;
     let mut cargo = run.toolchain().cargo(shell, Target::X86_64)?;
     // The starter is stable Rust.
     cargo.env_remove("RUSTC_BOOTSTRAP");
