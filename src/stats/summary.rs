@@ -48,6 +48,9 @@ pub struct Refusal {
 
 impl Stats {
     /// The bytes that live blocks take: `live + rounding`.
+    ///
+    /// A cached block may be larger than its size says, and the difference counts as rounding until
+    /// a flush. So look for leaks with `live`.
     pub fn used(&self) -> usize {
         self.live + self.rounding
     }

@@ -54,7 +54,7 @@ fn main(boot: &'static mut BootInfo) -> ! {
     drop(squares);
     // SAFETY: the frame came from this heap, and is not in use.
     unsafe { frames.deallocate_frame(frame) };
-    assert_eq!(HEAP.stats().used(), 0);
+    assert_eq!(HEAP.stats().live, 0);
     println!("every byte is back");
     exit(true)
 }
