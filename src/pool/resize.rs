@@ -46,52 +46,6 @@ impl Pool {
         Some(block)
     }
 
-    /// Grows a block over the free extents on both sides, and moves its first `keep` bytes along. O(1),
-    /// and the copy.
-    ///
-    /// # Safety
-    ///
-    /// As for [`resize`](Self::resize). The block is the bins' and aligned to `align`, and
-    /// `keep <= old < new`.
-    unsafe fn slide_over_extents(
-        &mut self,
-        address: NonZeroUsize,
-        (old, new): (usize, usize),
-        align: usize,
-        keep: usize,
-    ) -> Option<NonNull<u8>> {
-        let region = self.map.find(address.get())?;
-        let (has, needs) = (old.max(SMALLEST), new.max(SMALLEST));
-        let block = region.pointer(address);
-        // SAFETY: the block is the bins', and has `has` bytes.
-        let (left, right) =
-            unsafe { (self.bins.before(&region, block), self.bins.after(&region, block.add(has))) };
-        let [before, after] = [left, right].map(|extent| extent.map_or(0, Extent::size));
-        let gap = padding(address.get() - before, align);
-        let tail = (before + has + after - gap).checked_sub(needs)?;
-        self.rebook(old, new);
-        self.known.forget();
-        // SAFETY: both extents are free and touch the block, so all three become one block. The
-        // contents move within it before tags are written to the gap and the tail, each of which has
-        // the moved block on one side and no free extent on the other.
-        unsafe {
-            for extent in [left, right].into_iter().flatten() {
-                self.bins.cut(&region, extent, 0, extent.size());
-            }
-            let start = block.sub(before);
-            let moved = start.add(gap);
-            poison::allow(moved, keep);
-            moved.copy_from(block, keep);
-            poison::forbid(block, has);
-            for (piece, size) in [(start, gap), (moved.add(needs), tail)] {
-                if size != 0 {
-                    self.bins.give_tail(&region, piece, size);
-                }
-            }
-            Some(moved)
-        }
-    }
-
     /// Grows a block over all the free space on both sides, and moves its first `keep` bytes along.
     ///
     /// # Safety
@@ -110,13 +64,60 @@ impl Pool {
         if slab_class(&region, address.get()).is_some() || needs - has > self.available() {
             return None;
         }
+        let block = region.pointer(address);
         // SAFETY: by this function's contract. The block is the bins', and has `has` bytes.
         let moved = unsafe {
-            self.gather(&region, region.pointer(address), has);
-            self.slide_over_extents(address, (old, new), align, keep)
+            self.gather(&region, block, has);
+            self.spread(&region, block, (has, needs), align, keep)
         };
+        if moved.is_some() {
+            self.rebook(old, new);
+            self.known.forget();
+        }
         self.settle();
         moved
+    }
+
+    /// Grows a block of `has` bytes to `needs` over the free extents on both sides, and moves its
+    /// first `keep` bytes along.
+    ///
+    /// # Safety
+    ///
+    /// The block is live, the bins', aligned to `align`, and derived from the pointer of `region`.
+    /// `keep <= has <= needs`.
+    unsafe fn spread(
+        &mut self,
+        region: &Region,
+        block: NonNull<u8>,
+        (has, needs): (usize, usize),
+        align: usize,
+        keep: usize,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: the block is the bins', and has `has` bytes.
+        let (left, right) =
+            unsafe { (self.bins.before(region, block), self.bins.after(region, block.add(has))) };
+        let [before, after] = [left, right].map(|extent| extent.map_or(0, Extent::size));
+        let gap = padding(block.addr().get() - before, align);
+        let tail = (before + has + after - gap).checked_sub(needs)?;
+        // SAFETY: both extents are free and touch the block, so all three become one block. The
+        // contents move within it before tags are written to the gap and the tail, each of which has
+        // the moved block on one side and no free extent on the other.
+        unsafe {
+            for extent in [left, right].into_iter().flatten() {
+                self.bins.cut(region, extent, 0, extent.size());
+            }
+            let start = block.sub(before);
+            let moved = start.add(gap);
+            poison::allow(moved, keep);
+            moved.copy_from(block, keep);
+            poison::forbid(block, has);
+            for (piece, size) in [(start, gap), (moved.add(needs), tail)] {
+                if size != 0 {
+                    self.bins.give_tail(region, piece, size);
+                }
+            }
+            Some(moved)
+        }
     }
 
     /// An extent of at least `size` bytes that starts at `end`, with free pages added if need be.
