@@ -7,7 +7,7 @@ use bootloader_api::BootInfo;
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind, Optional};
 use lock_api::RawMutex;
 
-use super::{Entry, reserve};
+use super::{Entry, with_reserved};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
@@ -21,7 +21,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// [`RegionError::NotMapped`] unless the kernel's `BootloaderConfig` sets
     /// `mappings.physical_memory`. [`RegionError::BadAddress`] if a reserved range is virtual or
-    /// backward. Or else as `add_map`.
+    /// backward, or if the map has RAM beyond 56 bits of address. Or else as `add_map`.
     ///
     /// # Safety
     ///
@@ -57,7 +57,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ) -> Result<usize, RegionError> {
         let offset = offset.into_option().ok_or(RegionError::NotMapped)?;
         let offset = usize::try_from(offset).map_err(|_| RegionError::BadAddress)?;
-        let entries = regions.iter().map(entry).chain(reserve(reserved)?);
+        let entries = with_reserved(regions.iter().map(entry), reserved)?;
         // SAFETY: by this function's contract. The mapping was made outside Rust, so there is no
         // pointer to derive one from.
         unsafe { self.add_map(ptr::with_exposed_provenance_mut(offset), entries) }

@@ -6,7 +6,7 @@ use dtoolkit::fdt::{Fdt, FdtNode};
 use dtoolkit::{Node, Property};
 use lock_api::RawMutex;
 
-use super::{Entry, loaded, physical_places, reserve, span};
+use super::{Entry, loaded, physical_places, span, with_reserved};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 /// A tree counts in cells of this many bytes.
@@ -41,7 +41,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// # Errors
     ///
     /// [`RegionError::BadAddress`] if a property that describes memory cannot be read, if a `ranges`
-    /// moves reserved addresses, or if `image` or a reserved range is virtual or backward.
+    /// moves reserved addresses, if the tree has RAM beyond 56 bits of address, or if `image` or a
+    /// reserved range is virtual or backward.
     /// [`RegionError::TooSmall`] if the tree says that UEFI booted the machine, since only UEFI's map
     /// knows what is free then. Or else as `add_map`.
     ///
@@ -72,8 +73,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         }
         let blob = tree.data();
         let [mapped, identical] = physical_places(offset, blob.as_ptr().addr(), blob.len());
-        let in_use = [image, ramdisk, mapped, identical].into_iter().chain(reserve(reserved)?);
-        let entries = lists.flatten().flat_map(List::entries).chain(allowed.gaps()).chain(in_use);
+        let in_use = allowed.gaps().chain([image, ramdisk, mapped, identical]);
+        let map = lists.flatten().flat_map(List::entries).chain(in_use);
+        let entries = with_reserved(map, reserved)?;
         // SAFETY: by this function's contract.
         unsafe { self.add_map(offset, entries) }
     }

@@ -7,7 +7,7 @@ use limine::memory_map::{self, EntryType};
 use limine::response::{HhdmResponse, MemoryMapResponse};
 use lock_api::RawMutex;
 
-use super::{Entry, reserve, span};
+use super::{Entry, span, with_reserved};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
@@ -20,8 +20,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// # Errors
     ///
-    /// [`RegionError::BadAddress`] if a reserved range is virtual or backward, or else as
-    /// `add_map`.
+    /// [`RegionError::BadAddress`] if a reserved range is virtual or backward, or if the map has RAM
+    /// beyond 56 bits of address. Or else as `add_map`.
     ///
     /// # Safety
     ///
@@ -34,7 +34,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         reserved: &[Range<u64>],
     ) -> Result<usize, RegionError> {
         let offset = usize::try_from(direct_map.offset()).map_err(|_| RegionError::BadAddress)?;
-        let entries = map.entries().iter().copied().map(entry).chain(reserve(reserved)?);
+        let entries = with_reserved(map.entries().iter().copied().map(entry), reserved)?;
         // SAFETY: by this function's contract. The mapping was made outside Rust, so there is no
         // pointer to derive one from.
         unsafe { self.add_map(ptr::with_exposed_provenance_mut(offset), entries) }

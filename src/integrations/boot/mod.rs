@@ -31,12 +31,21 @@ fn is_physical(range: &Range<u64>) -> bool {
     range.start == range.end || range.start < range.end.min(PHYSICAL_END)
 }
 
-/// The entries that keep the heap out of the caller's `ranges`, or an error if one is not physical.
-fn reserve(ranges: &[Range<u64>]) -> Result<impl Iterator<Item = Entry> + Clone, RegionError> {
-    if !ranges.iter().all(is_physical) {
+/// The entries of `map`, and then those that keep the heap out of the caller's `reserved` ranges.
+///
+/// It is an error if one of those ranges is not physical, or if the map has RAM where no processor
+/// has an address. Such a map is damaged, and the heap would write its records out there.
+fn with_reserved(
+    map: impl Iterator<Item = Entry> + Clone,
+    reserved: &[Range<u64>],
+) -> Result<impl Iterator<Item = Entry> + Clone, RegionError> {
+    let is_possible = |(range, kind): Entry| {
+        kind == MemoryKind::Reserved || range.is_empty() || range.end <= PHYSICAL_END
+    };
+    if !map.clone().all(is_possible) || !reserved.iter().all(is_physical) {
         return Err(RegionError::BadAddress);
     }
-    Ok(ranges.iter().map(|range| (range.clone(), MemoryKind::Reserved)))
+    Ok(map.chain(reserved.iter().map(|range| (range.clone(), MemoryKind::Reserved))))
 }
 
 /// The entry for something that was loaded from `start` to `end`, unless that is no physical range.

@@ -8,7 +8,7 @@ use core::ops::Range;
 use lock_api::RawMutex;
 use multiboot2::{BootInformation, TagType};
 
-use super::{Entry, loaded, physical_places, reserve, span};
+use super::{Entry, loaded, physical_places, span, with_reserved};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 /// The type of a map entry that is RAM.
@@ -29,8 +29,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// # Errors
     ///
-    /// [`RegionError::BadAddress`] if a tag that describes memory cannot be read, or if `image` or a
-    /// reserved range is virtual or backward.
+    /// [`RegionError::BadAddress`] if a tag that describes memory cannot be read, if the map has RAM
+    /// beyond 56 bits of address, or if `image` or a reserved range is virtual or backward.
     /// [`RegionError::TooSmall`] if there is no map, or if UEFI's boot services still run, since all
     /// memory is theirs until they end. Or else as `add_map`.
     ///
@@ -55,9 +55,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         }
         let image = loaded(image.start, image.end).ok_or(RegionError::BadAddress)?;
         let [mapped, identical] = physical_places(offset, boot.start_address(), boot.total_size());
-        let in_use = [image, mapped, identical].into_iter().chain(reserve(reserved)?);
+        let map = tables.flatten().flat_map(Table::entries).chain([image, mapped, identical]);
+        let entries = with_reserved(map, reserved)?;
         // SAFETY: by this function's contract.
-        unsafe { self.add_map(offset, tables.flatten().flat_map(Table::entries).chain(in_use)) }
+        unsafe { self.add_map(offset, entries) }
     }
 }
 

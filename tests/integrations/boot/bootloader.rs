@@ -87,4 +87,9 @@ fn a_map_that_cannot_be_used_gives_an_error() {
         boot.physical_memory_offset = None.into();
         assert_eq!(add(boot), Err(RegionError::NotMapped));
     });
+    with_map(&[(0x10_0000..1 << 60, Usable)], |machine, boot| {
+        // SAFETY: the map is refused before any memory is touched.
+        let added = unsafe { machine.heap.add_boot_memory(boot, &[]) };
+        assert_eq!(added, Err(RegionError::BadAddress));
+    });
 }

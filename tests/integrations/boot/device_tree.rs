@@ -183,6 +183,7 @@ fn a_tree_that_cannot_be_trusted_gives_an_error_and_adds_nothing() {
         chosen(&[Cells("linux,usable-memory-range", &[0, 0x30_0000])]),
         chosen(&[Cells("linux,elfcorehdr", &[0, 0x30_0000])]),
         vec![Begin("memory@400000"), Cells("linux,usable-memory", &[0, 0x40_0000]), End],
+        vec![Begin("memory@100000000000000"), Cells("reg", &[1 << 24, 0, 0x10_0000]), End],
     ] {
         let (machine, added) = boot(&[], &[MEMORY, &damaged]);
         assert_eq!(added, Err(RegionError::BadAddress), "{damaged:x?}");

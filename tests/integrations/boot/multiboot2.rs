@@ -98,6 +98,10 @@ fn information_that_cannot_be_trusted_gives_an_error_and_adds_nothing() {
         (with_map(TagType::Mmap, &[]), RegionError::BadAddress),
         (with_map(TagType::Mmap, &[0, 0, 1, 2]), RegionError::BadAddress),
         (with_map(TagType::Mmap, &[24, 0, 0x30_0000, 0, 0x1000]), RegionError::BadAddress),
+        (
+            with_map(TagType::Mmap, &[24, 0, 0, 1 << 24, 0x10_0000, 0, 1, 0]),
+            RegionError::BadAddress,
+        ),
         (with_map(TagType::Module, &[]), RegionError::BadAddress),
         (with_map(TagType::Module, &[0x30_0000]), RegionError::BadAddress),
         (with_map(TagType::Module, &[0x30_0000, 0x4000, 0]), RegionError::BadAddress),
