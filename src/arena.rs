@@ -181,7 +181,7 @@ impl<P, R> Drop for Arena<'_, P, R> {
         // The parent must not take this arena's sealed words for its own.
         // SAFETY: the block is ours, and is longer than that.
         unsafe { crate::raw::hardened::mark_live(start.as_ptr().expose_provenance(), SMALLEST) };
-        access::allow(start.addr().get(), layout.size());
+        access::allow_block(start.addr().get(), layout.size());
         // SAFETY: `new` took the block from the parent with this layout.
         unsafe { self.parent.dealloc(start.as_ptr(), layout) };
     }

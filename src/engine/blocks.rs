@@ -234,7 +234,7 @@ fn hand_out(block: Option<Block>, layout: Layout) -> Option<Block> {
 pub(crate) fn hand_over(block: &Block, layout: Layout) {
     // SAFETY: the block is ours, and every block takes at least that many bytes.
     unsafe { hardened::mark_live(block.start(), MIN_BLOCK) };
-    access::allow(block.start(), layout.size());
+    access::allow_block(block.start(), layout.size());
 }
 
 impl Held<'_> {

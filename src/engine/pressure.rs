@@ -42,7 +42,7 @@ pub(crate) fn obtain<F: Face>(face: &mut F, need: &mut Need) -> Result<Block, Al
     let reason = loop {
         match try_everything(face, need) {
             Ok(block) => {
-                access::allow(block.start(), need.layout.size().min(block.size()));
+                access::allow_block(block.start(), need.layout.size().min(block.size()));
                 return Ok(block);
             }
             Err(reason) if calls == HOOK_CALLS || !face.ask_kernel(need.layout) => break reason,

@@ -51,11 +51,15 @@ pub(crate) unsafe fn place<F: Face>(
     let address = block.as_ptr().expose_provenance();
     #[cfg(feature = "hardened")]
     vet::vet(face, address, old.size(), vet::Call::Resize);
-    // A shrink of a block of this heap never fails.
-    #[cfg(feature = "zero-on-free")]
+    // A shrink of a block of this heap never fails, and its tail may have a new owner right afterwards.
+    #[cfg(any(feature = "zero-on-free", kheap_asan))]
     if new.size() < old.size() && (F::IS_SHARED || face.is_ordinary(address)) {
         // SAFETY: the caller gives up those bytes.
-        unsafe { hardened::wipe(address + new.size(), old.size() - new.size()) };
+        #[cfg(feature = "zero-on-free")]
+        unsafe {
+            hardened::wipe(address + new.size(), old.size() - new.size())
+        };
+        access::forbid(address, crate::raw::align::rounded_size(old.size()));
     }
     let to = if face.is_ordinary(address) {
         let live = new.size().wrapping_sub(old.size());
@@ -81,10 +85,7 @@ pub(crate) unsafe fn place<F: Face>(
         // SAFETY: by this function's contract.
         unsafe { place_other(face, address, old, new)?.start() }
     };
-    if to == address {
-        access::forbid(address, old.size());
-    }
-    access::allow(to, new.size());
+    access::allow_block(to, new.size());
     // SAFETY: the block at `to` is the caller's, and has the new size.
     Some(Placed { from: block, to: unsafe { Block::new(to, new.size()) }, old })
 }

@@ -24,18 +24,31 @@ unsafe extern "C" {
 #[cfg(kheap_asan)]
 const LARGEST: usize = 1 << 30;
 
-/// Declares bytes free.
+/// The sanitizer has one mark for this many bytes. Two objects of a named cache may share a mark, and
+/// two CPUs must not work on one at once, so a mark that may be shared is only ever set to "in use".
+#[cfg(kheap_asan)]
+const MARKED: usize = 8;
+
+/// Declares bytes free. They must still be the caller's, or their next owner's mark could be undone.
 #[inline(always)]
 pub(crate) fn forbid(_start: usize, _size: usize) {
     #[cfg(kheap_asan)]
     if _size <= LARGEST {
-        __asan_poison_memory_region(_start, _size);
+        let (start, end) = (_start.next_multiple_of(MARKED), (_start + _size) / MARKED * MARKED);
+        __asan_poison_memory_region(start, end.saturating_sub(start));
     }
 }
 
-/// Declares bytes in use.
+/// Declares bytes in use, with any that share their marks.
 #[inline(always)]
 pub(crate) fn allow(_start: usize, _size: usize) {
+    #[cfg(kheap_asan)]
+    allow_block(_start / MARKED * MARKED, (_start % MARKED + _size).next_multiple_of(MARKED));
+}
+
+/// Declares a block in use, to the byte. A block shares no mark with its neighbours.
+#[inline(always)]
+pub(crate) fn allow_block(_start: usize, _size: usize) {
     #[cfg(kheap_asan)]
     if _size <= LARGEST {
         __asan_unpoison_memory_region(_start, _size);
