@@ -2,8 +2,7 @@
 #![cfg(all(
     feature = "checked",
     feature = "spin",
-    any(target_arch = "x86_64", target_arch = "aarch64"),
-    not(miri)
+    any(target_arch = "x86_64", target_arch = "aarch64")
 ))]
 
 use std::cell::{Cell, RefCell};
@@ -14,6 +13,7 @@ use std::rc::Rc;
 
 use kheap::checked::{CallSite, Checked, Hooks};
 use kheap::{KernelHeap, Platform};
+use kheap_model::{MIB, scaled};
 
 thread_local! {
     /// Tells the test's blocks from those of the harness.
@@ -41,7 +41,7 @@ impl Hooks for Host {
     }
 }
 
-const SIZE: usize = 64 << 20;
+const SIZE: usize = scaled(64 * MIB, 2 * MIB);
 static mut MEMORY: [u8; SIZE] = [0; SIZE];
 
 #[global_allocator]
@@ -73,12 +73,15 @@ fn the_scan_finds_an_rc_cycle_and_frees_nothing() {
     let kept = cycle(1);
     let dropped = Rc::downgrade(&cycle(2));
 
-    let root = ptr::slice_from_raw_parts((&raw const kept).cast(), size_of_val(&kept));
-    // SAFETY: the root is a local, and the only blocks that it reaches are this thread's.
-    let lost = unsafe { HEAP.scan(&[root]) }.since(mark);
-    let lost =
-        lost.filter(|leak| leak.site != CallSite::UNKNOWN).map(|leak| (leak.site, leak.blocks));
-    assert_eq!(lost.collect::<Vec<_>>(), [(CallSite::new([2]), 6)]);
+    // A scan reads padding, which Miri reports.
+    if !cfg!(miri) {
+        let root = ptr::slice_from_raw_parts((&raw const kept).cast(), size_of_val(&kept));
+        // SAFETY: the root is a local, and the only blocks that it reaches are this thread's.
+        let lost = unsafe { HEAP.scan(&[root]) }.since(mark);
+        let lost =
+            lost.filter(|leak| leak.site != CallSite::UNKNOWN).map(|leak| (leak.site, leak.blocks));
+        assert_eq!(lost.collect::<Vec<_>>(), [(CallSite::new([2]), 6)]);
+    }
 
     for node in [kept, dropped.upgrade().unwrap()] {
         assert_eq!(node.next.take().unwrap().names[&1], "one");

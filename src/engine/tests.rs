@@ -188,6 +188,7 @@ fn the_budget_follows_the_free_memory() {
 }
 
 #[test]
+#[cfg_attr(miri, ignore = "too many calls")]
 fn a_crowded_heap_fetches_short_batches_and_only_of_small_blocks() {
     let largest = |rig: &mut Rig| {
         let limits: Limits<false> =

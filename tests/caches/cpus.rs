@@ -5,6 +5,7 @@ use std::sync::{Barrier, mpsc};
 use std::{iter, thread};
 
 use kheap::{AllocError, CacheError, RawCache};
+use kheap_model::scaled;
 
 use crate::rig::{self, CPUS, KIB, Kernel, MIB, Subject, cache, exhaust, layout, on, sized};
 
@@ -35,10 +36,11 @@ fn a_busy_cpu_keeps_more_than_its_share_but_all_stay_within_the_budget() {
 
 #[test]
 fn a_cache_grows_its_heap_to_the_limit_and_trim_undoes_that() {
-    let heap = rig::growing(2 * MIB);
+    let limit = scaled(2 * MIB, 128 * KIB);
+    let heap = rig::growing(limit);
     let cache = cache("task", heap);
     let objects: Vec<_> = iter::from_fn(|| cache.alloc([1_u8; 3000]).ok()).collect();
-    assert!(objects.len() * 3000 > 2 * MIB * 8 / 10, "{}", heap.stats());
+    assert!(objects.len() * 3000 > limit * scaled(8, 7) / 10, "{}", heap.stats());
     assert_eq!(cache.alloc([0; 3000]).err(), Some(AllocError::Limit.into()));
     assert_eq!(cache.alloc_array(50, |_| [0; 3000]).err(), Some(AllocError::Limit.into()));
     drop(objects);
@@ -70,7 +72,7 @@ fn a_handlers_allocation_calls_no_hook() {
 
 #[test]
 fn threads_register_together_and_free_each_others_objects() {
-    let heap = Kernel::with_memory(if cfg!(miri) { 256 * KIB } else { 16 * MIB });
+    let heap = Kernel::with_memory(scaled(16 * MIB, 256 * KIB));
     let cache = cache::<[usize; 5], _>("message", heap);
     let (mut senders, receivers): (Vec<_>, Vec<_>) = (1..CPUS).map(|_| mpsc::channel()).unzip();
     senders.rotate_left(1);

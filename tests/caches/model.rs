@@ -6,13 +6,14 @@ use std::slice;
 
 use fastrand::Rng;
 use kheap::{CacheError, Object, RawCache};
+use kheap_model::scaled;
 
-use crate::rig::{self, Block, CPUS, KIB, MIB, Subject, layout, on_both_heaps, sized};
+use crate::rig::{self, Block, CPUS, KIB, MIB, Subject, layout, on_both_heaps};
 
 on_both_heaps!(caches_agree_with_a_model);
 
 fn caches_agree_with_a_model<H: Subject>() {
-    for (seed, size) in [(1, 100 * KIB), (2, MIB), (3, 16 * MIB)] {
+    for (seed, size) in [(1, 100 * KIB), (2, MIB), (3, 16 * MIB)].into_iter().take(scaled(3, 1)) {
         run(H::with_memory(size), seed, true);
     }
 }
@@ -114,7 +115,7 @@ pub fn run<H: Subject>(heap: &'static H, seed: u64, is_plain: bool) {
         drop(unsafe { Object::from_raw(typed, object) });
     };
 
-    for step in 0..sized(20_000) {
+    for step in 0..scaled(20_000, 90) {
         // The heap fills and empties in turn. The last CPU's number is one that has no cache.
         let allocates = rng.u8(..10) < if step / 2500 % 2 == 0 { 8 } else { 3 };
         let slot = rng.usize(..raws.len());

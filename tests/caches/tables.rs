@@ -163,9 +163,12 @@ fn the_writer_may_change_the_heap<H: Subject>() {
     impl<H: Subject> Write for Busy<H> {
         fn write_str(&mut self, text: &str) -> fmt::Result {
             assert!(!rig::INTERRUPTS_OFF.get());
-            self.1.extend(Block::new(self.0, 1 + self.2.len() % 300));
-            if RawCache::create(self.0, "passing", layout(8, 8)).is_err() {
-                RawCache::destroy(self.0, "passing").unwrap();
+            // Miri has time for a change at the end of each line.
+            if !cfg!(miri) || text.contains('\n') {
+                self.1.extend(Block::new(self.0, 1 + self.2.len() % 300));
+                if RawCache::create(self.0, "passing", layout(8, 8)).is_err() {
+                    RawCache::destroy(self.0, "passing").unwrap();
+                }
             }
             self.2.write_str(text)
         }

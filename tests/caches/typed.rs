@@ -5,6 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::rc::Rc;
 
 use kheap::{AllocError, CacheError, LockedHeap, Object, PAGE_SIZE, RawCache};
+use kheap_model::scaled;
 
 use crate::rig::{self, KIB, MIB, Subject, cache, exhaust, keep, layout, on_both_heaps, sized};
 
@@ -29,9 +30,9 @@ fn objects_have_exactly_their_types_size_and_alignment<H: Subject>() {
     struct Wide(u8);
 
     fn check<T: PartialEq + 'static, H: Subject>(value: fn(u8) -> T) {
-        let heap = H::with_memory(16 * MIB);
+        let heap = H::with_memory(scaled(16 * MIB, MIB));
         let cache = cache::<T, H>("thing", heap);
-        let count = sized((4 * MIB / size_of::<T>()).min(1500));
+        let count = scaled((4 * MIB / size_of::<T>()).min(1500), 3);
         let objects: Vec<_> = (0..count).map(|n| cache.alloc(value(n as u8)).unwrap()).collect();
         for (n, object) in objects.iter().enumerate() {
             assert!(**object == value(n as u8) && (&raw const **object).is_aligned());

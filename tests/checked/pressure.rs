@@ -35,7 +35,7 @@ fn impossible_requests_are_refused() {
 
 #[test]
 fn running_dry_at_any_point_loses_nothing() {
-    for budget in (0..60_000).step_by(if cfg!(miri) { 9973 } else { 97 }) {
+    for budget in (0..60_000).step_by(if cfg!(miri) { 20_011 } else { 97 }) {
         on_heap(|heap| {
             heap.inner().leave(budget);
             let fill = || {

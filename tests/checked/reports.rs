@@ -112,6 +112,7 @@ fn every_byte_of_the_zones_and_of_the_poison_is_checked() {
 }
 
 #[test]
+#[cfg_attr(miri, ignore = "too many calls")]
 fn the_quarantine_holds_at_least_its_limit_and_at_most_a_little_more() {
     on_heap(|heap| {
         for size in [1_usize, 100, 1000, 5000] {

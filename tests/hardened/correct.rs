@@ -1,23 +1,13 @@
-//! Correct programs are not stopped: ordinary ones, and those that look like bugs.
+//! Correct programs that look like bugs are not stopped.
 
 use std::alloc::GlobalAlloc;
 
 use kheap::{Arena, Heap};
 use kheap_model::machine::{Sim, Watched};
-use kheap_model::{KIB, MIB, Memory, Subject, for_seeds, layout, scenario};
+use kheap_model::{KIB, MIB, Memory, Subject, layout};
 
 use crate::child::{End, in_child};
 use crate::victim::{kernel, locked, on_each};
-
-#[test]
-fn the_shadow_model_agrees_with_every_heap() {
-    use scenario::{caches, frames, growing, heap, kernel, locked, memory_map};
-    for scenario in [heap, locked, kernel, growing, frames] {
-        for_seeds(12, 4000, scenario);
-    }
-    for_seeds(12, 1000, caches);
-    for_seeds(40, 30, memory_map);
-}
 
 #[test]
 fn a_block_may_hold_anything() {

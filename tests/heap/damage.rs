@@ -11,7 +11,7 @@ use kheap_model::{Dice, KIB, MIB, Memory, Subject, layout, scaled};
 
 use crate::rig::Kernel;
 
-const SIZE: usize = 4 * MIB;
+const SIZE: usize = scaled(4 * MIB, MIB);
 
 /// A heap, and a pointer that may write anywhere in it.
 struct Victim<'a> {

@@ -29,7 +29,7 @@ pub fn growing(
 
 #[test]
 fn it_grows_by_more_than_the_request_but_in_proportion() {
-    let size = scaled(32 * MIB, MIB);
+    let size = scaled(32 * MIB, 256 * KIB);
     growing(
         8 * size,
         |growth| growth,
@@ -143,20 +143,25 @@ fn scattered_free_pages_do_not_count_against_the_limit() {
 
 #[test]
 fn a_failure_at_any_step_loses_nothing() {
-    for pattern in (0..64).step_by(scaled(1, 21)) {
+    let limit = scaled(4 * MIB, MIB);
+    for pattern in (scaled(0, 21)..64).step_by(scaled(1, 64)) {
         growing(
-            16 * MIB,
-            |growth| growth.limit(4 * MIB),
+            4 * limit,
+            |growth| growth.limit(limit),
             |driver, source| {
-                source.fail(pattern);
-                for size in [100, 500 * KIB, 100, MIB] {
+                source.fail(pattern as u64);
+                for size in [100, limit / 8 - 12 * KIB, 100, limit / 4] {
                     driver.allocate(layout(size, 8));
                     driver.audit();
                     assert_eq!(driver.heap.stats().total, source.mapped());
                 }
                 source.fail(0);
                 driver.fill(64 * KIB, 8);
-                assert!(driver.shadow.bytes() > 4 * MIB / 100 * 90, "{}", driver.heap.stats());
+                assert!(
+                    driver.shadow.bytes() > limit / 100 * scaled(90, 75),
+                    "{}",
+                    driver.heap.stats()
+                );
             },
         );
     }

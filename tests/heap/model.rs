@@ -37,7 +37,7 @@ fn frames() {
 
 #[test]
 fn memory_maps() {
-    for_seeds(5 * SEEDS, scaled(30, 6), scenario::memory_map);
+    for_seeds(scaled(5 * SEEDS, 4), scaled(30, 6), scenario::memory_map);
     for_seeds(scaled(10, 0), 200, scenario::memory_map);
 }
 

@@ -115,9 +115,9 @@ fn tiny_blocks_fill_the_heap_and_give_all_of_it_back() {
 #[test]
 fn a_hole_serves_what_is_one_bin_step_smaller_among_many_that_do_not_fit() {
     for size in [100, 1000, 5000, 70_000].into_iter().take(scaled(4, 1)) {
-        for align in [8, 64, 4096] {
+        for align in [8, 64, 4096].into_iter().take(scaled(3, 1)) {
             let hole_for = |size| (size + align) * 9 / 8 + 8;
-            on_both(hole_for(size) + 100 * (size + 300) + KIB, |driver| {
+            on_both(hole_for(size) + scaled(100, 12) * (size + 300) + KIB, |driver| {
                 let hole = hole_for(padded(driver, size, align));
                 let decoy = largest_within(driver, size - 8, 8);
                 let mut holes = vec![driver.take(hole, 8)];
@@ -148,7 +148,8 @@ fn an_exact_fit_is_found_behind_a_few_that_are_too_small() {
 fn memory_passes_between_slabs_bins_and_pages() {
     let size = scaled(2 * MIB, 16 * KIB);
     on_both(size, |driver| {
-        for block in [16, 1000, 64, 0, 256, 3000, 0, 24] {
+        for block in [16, 1000, 64, 0, 256, 3000, 0, 24][scaled(0, 3)..scaled(8, 7)].iter().copied()
+        {
             let served = match block {
                 0 => {
                     while driver.alloc_pages(1, PAGE_SIZE) {}

@@ -1,17 +1,18 @@
 //! A refusal, a large block or a report leaves the heap as fast as it was.
 //!
-//! Speed is counted in locks.
+//! Speed is counted in locks, over more calls than Miri can make.
+#![cfg(not(miri))]
 
 use std::iter;
 
 use kheap::{Frames, PAGE_SIZE};
-use kheap_model::{KIB, MIB, layout, scaled};
+use kheap_model::{KIB, MIB, layout};
 
 use crate::support::MB;
 use crate::support::machine::{Computer, locks_taken, on_cpu, without_waiting};
 use crate::support::owned::{Owned, fill, take};
 
-const RAM: usize = scaled(32 * MIB, 4 * MIB);
+const RAM: usize = 32 * MIB;
 /// The locks by which two equally warm rounds may differ.
 const NEXT_TO_NONE: usize = 4;
 
@@ -26,7 +27,7 @@ fn growing() -> Computer {
 /// Makes a thousand ordinary calls, always the same ones, and returns the locks that they took.
 fn ordinary_calls(computer: &Computer) -> usize {
     locks_taken(|| {
-        for round in 0..scaled(25, 4) {
+        for round in 0..25 {
             let sizes = (0..19).map(|index| 8 + (round * 19 + index) * 37 % 128 * 8);
             let blocks: Vec<_> = sizes.map(|size| Owned::new(&**computer, size, 8)).collect();
             assert!(blocks.iter().all(Option::is_some));
@@ -73,7 +74,7 @@ const REFUSALS: &[Event] = &[
     ("a block", refuse_block),
     ("a block on another CPU", |computer| on_cpu(1, || refuse_block(computer))),
     ("a block on a CPU without a cache", |computer| on_cpu(9, || refuse_block(computer))),
-    ("a hundred blocks", |computer| (0..scaled(100, 2)).for_each(|_| refuse_block(computer))),
+    ("a hundred blocks", |computer| (0..100).for_each(|_| refuse_block(computer))),
     ("an absurd block", |computer| assert!(Owned::new(&**computer, 1 << 30, 8).is_none())),
     ("a resize", |computer| assert!(!take(&**computer, 1, 100)[0].resize(RAM - PAGE_SIZE))),
     ("a try", |computer| assert!(computer.try_allocate(layout(RAM - PAGE_SIZE, 8)).is_err())),
@@ -143,7 +144,6 @@ fn a_report_leaves_the_caches_warm() {
 }
 
 #[test]
-#[cfg_attr(miri, ignore = "too many calls")]
 fn aligned_blocks_that_are_not_padded_pass_between_cpus_as_padded_ones_do() {
     const CALLS: usize = 100 * 2 * 1000;
     let [padded, unpadded] = [64, 1].map(|multiple| {

@@ -43,6 +43,7 @@ fn a_dissolved_slab_joins_the_free_page_before_it() {
 }
 
 #[test]
+#[cfg_attr(miri, ignore = "too large")]
 fn a_named_cache_gets_an_object_that_another_cpu_has_kept() {
     static HEAP: SimHeap = SimHeap::empty();
     static TASKS: Cache<[u8; 200], SimHeap> = Cache::new("task", &HEAP);

@@ -152,7 +152,7 @@ fn a_map_with_next_to_no_memory_from_1_mib_is_added_whole_or_not_at_all() {
 #[test]
 fn a_random_map_is_served_and_nothing_else_is_touched() {
     let size = scaled(6 * MIB, 1280 * KIB);
-    for_seeds(scaled(60, 2), 0, |dice| {
+    for_seeds(scaled(60, 1), 0, |dice| {
         let (kernel, map) = (painted(size), random_map(dice, size));
         let (usable, all) = (ranges_of(&map, &[Usable]), ranges_of(&map, &[Usable, Reclaimable]));
         let added = match add(&kernel, map.iter().cloned()) {

@@ -123,7 +123,7 @@ fn ends_beside(computer: &Computer, size: usize, fits: bool, rival: impl Fn(usiz
 
 #[test]
 fn a_cpu_that_keeps_filling_its_cache_starves_nobody() {
-    let size = scaled(4 * MIB, 512 * KIB);
+    let size = scaled(4 * MIB, 128 * KIB);
     let computer = Computer::with_region(size);
     // The rival has one block live at most, so one of the two sides of it has room.
     for (percent, fits) in [(35, true), (90, false)] {
@@ -131,7 +131,7 @@ fn a_cpu_that_keeps_filling_its_cache_starves_nobody() {
         let blocks = on_cpu(1, || take(&*computer, size / 2 / 4000, 4000));
         on_cpu(1, || drop(blocks));
         ends_beside(&computer, size / 100 * percent, fits, |step| {
-            drop(Owned::new(&*computer, 8 + step * 1237 % 8000, 8));
+            drop(Owned::new(&*computer, 8 + step * 1237 % scaled(8000, 2000), 8));
         });
     }
 }
@@ -148,14 +148,14 @@ fn a_cpu_that_keeps_freeing_in_bulk_holds_up_no_refusal() {
 
 #[test]
 fn a_cpu_that_keeps_trimming_starves_nobody() {
-    let limit = scaled(8 * MIB, MIB);
+    let limit = scaled(8 * MIB, 256 * KIB);
     let computer = Computer::with_ram([]).growing(16 * limit, |growth| growth.limit(limit));
     ends_beside(&computer, limit / 4, true, |_| _ = computer.trim());
 }
 
 #[test]
 fn a_cpu_that_keeps_taking_new_memory_first_starves_nobody() {
-    let limit = scaled(8 * MIB, MIB);
+    let limit = scaled(8 * MIB, 256 * KIB);
     for alone in [usize::MAX, 64 * KIB] {
         let computer = Computer::with_ram([]).growing(16 * limit, |growth| {
             if alone == usize::MAX { growth } else { growth.map_alone_from(alone) }.limit(limit)

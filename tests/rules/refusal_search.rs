@@ -16,7 +16,7 @@ use crate::support::machine::{self, CPUS, Computer};
 use crate::support::schedule::{self, Order};
 
 const SEEDS: usize = scaled(6, 1);
-const ROUNDS: usize = scaled(25, 4);
+const ROUNDS: usize = scaled(25, 2);
 /// The actions of one CPU in a round, unless a refusal ends it first.
 const ACTIONS: usize = scaled(10, 3);
 /// The most calls in one action.

@@ -19,9 +19,10 @@ use crate::shell::{self, Shell};
 /// The name that selects the tests inside `src/`.
 const UNIT_TESTS: &str = "lib";
 
-/// The test files that also run on hardened heaps, each with the filter that chooses its tests.
-const HARDENED: [(&str, Option<&str>); 3] =
-    [("heap", Some("model::")), ("global", None), ("hardened", None)];
+/// The test file that has tests only for hardened heaps.
+const ONLY_HARDENED: &str = "hardened";
+/// The test files that run on hardened heaps.
+const HARDENED: [&str; 2] = ["global", ONLY_HARDENED];
 
 /// The tests read the environment and files, and the heap turns addresses back into pointers.
 const MIRI_FLAGS: &str = "-Zmiri-disable-isolation -Zmiri-permissive-provenance";
@@ -111,11 +112,10 @@ impl Selection {
             ensure!(all.contains(file), "there is no test file {file:?}. Try {}", all.join(", "));
         }
         let (files, filter) = (if named.is_empty() { all } else { named }, self.filter.as_deref());
-        let plain = files.iter().map(|file| Step { file, filter, is_hardened: false });
-        let hardened = HARDENED.into_iter().filter(|(file, _)| files.contains(file));
-        let hardened =
-            hardened.map(|(file, own)| Step { file, filter: filter.or(own), is_hardened: true });
-        Ok(plain.chain(hardened).collect())
+        let plain = files.iter().filter(|&&file| file != ONLY_HARDENED).map(|file| (file, false));
+        let hardened = files.iter().filter(|file| HARDENED.contains(file)).map(|file| (file, true));
+        let steps = plain.chain(hardened);
+        Ok(steps.map(|(file, is_hardened)| Step { file, filter, is_hardened }).collect())
     }
 }
 
