@@ -6,11 +6,12 @@ use core::ops::Range;
 use std::vec::Vec;
 
 use super::{Bins, SMALLEST, bin_floor, bin_of};
+use crate::raw::access::{WORD, poke};
 use crate::raw::align::{GRANULE, PAGE_SIZE};
 use crate::raw::block::Block;
 use crate::region::Side;
 use crate::region::tests::Ground;
-use crate::tuning::{CLOSER_TRIES, LARGEST_CHUNK};
+use crate::tuning::{BEST_TRIES, CLOSER_TRIES, LARGEST_CHUNK};
 
 const PAGES: usize = 8;
 const SIZE: usize = PAGES * PAGE_SIZE;
@@ -195,4 +196,66 @@ fn validate_finds_a_lost_or_a_stray_mark() {
         let error = rig.bins.validate(&rig.ground.map, rig.ground.marks()).unwrap_err();
         assert!(error.what.contains("mark"), "{error}");
     }
+}
+
+#[test]
+fn a_close_fit_is_the_smallest_of_a_bounded_number() {
+    // The extents of a bin come out in the opposite order, so the one at 0 is the last to be tried.
+    for (others, best) in [(BEST_TRIES - 1, 0), (BEST_TRIES, 1200)] {
+        let other = |index: usize| index * 1200..index * 1200 + 1048 + index.min(2 + index % 2) * 8;
+        let mut rig = Rig::new(Some(0..1040).into_iter().chain((1..=others).map(other)));
+        let block = rig.bins.take(&rig.ground.map, 1024, 8, true).unwrap();
+        assert_eq!(rig.offsets(&block).start, best);
+    }
+}
+
+#[test]
+fn the_largest_extent_need_not_be_the_first_of_its_bin() {
+    assert_eq!(Rig::new([]).bins.largest(), None);
+    let rig = Rig::new([0..1032, 2000..3096, 4000..5024, 6000..6400]);
+    assert_eq!(rig.bins.largest(), Some(rig.ground.start + 2000..rig.ground.start + 3096));
+}
+
+#[test]
+fn an_extent_gives_up_pages_from_twice_what_it_may_keep() {
+    for (size, pages) in
+        [(4 * PAGE_SIZE - 8, None), (4 * PAGE_SIZE, Some(2 * PAGE_SIZE..4 * PAGE_SIZE))]
+    {
+        let mut rig = Rig::new([]);
+        rig.bins.keep(2 * PAGE_SIZE);
+        assert_eq!(rig.give(0..size), pages);
+    }
+}
+
+#[test]
+fn an_extent_that_stays_in_its_bin_keeps_its_place_in_the_list() {
+    let mut rig = Rig::new([40..1064, 2000..3024]);
+    rig.give(8..40);
+    assert_eq!(rig.take(1024, 8), Some(2000));
+}
+
+#[test]
+fn validate_names_the_damaged_tag_or_the_extent_that_has_lost_one_mark() {
+    let rig = Rig::new(Some(64..320));
+    let (start, end) = (rig.ground.start + 64, rig.ground.start + 320);
+    let fault = || rig.bins.validate(&rig.ground.map, 2).map_err(|error| error.address);
+    for size in [24, 252, 2 * SIZE] {
+        // SAFETY: the word is in a free extent.
+        unsafe { poke(end - WORD, size) };
+        assert_eq!(fault(), Err(end - WORD), "{size}");
+    }
+    // SAFETY: as above.
+    unsafe { poke(end - WORD, 256) };
+    assert_eq!(fault(), Ok(()));
+    rig.ground.record(320).set_mark(end, Side::End, false);
+    assert_eq!(fault(), Err(start));
+}
+
+#[test]
+fn validate_finds_more_free_bytes_than_the_scraps_can_have() {
+    let mut rig = Rig::new(Some(64..120));
+    rig.take(32, 8).unwrap();
+    rig.assert_free(Some(96..120));
+    rig.bins.free += 8;
+    assert!(rig.bins.validate(&rig.ground.map, rig.ground.marks()).is_err());
 }

@@ -15,6 +15,9 @@ mod regions;
 mod resize;
 mod search;
 mod survey;
+#[cfg(test)]
+#[allow(unsafe_code)]
+mod tests;
 #[allow(unsafe_code)]
 mod transfer;
 

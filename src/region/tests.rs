@@ -43,6 +43,11 @@ impl Ground {
         self.add_as(start, pages, |plan| plan)
     }
 
+    /// As [`add`](Self::add), for physical memory that starts with the frame of this number.
+    pub(crate) fn add_physical(&mut self, start: usize, pages: usize, frame: usize) {
+        self.add_as(start, pages, |plan| plan.physical(frame)).unwrap();
+    }
+
     /// # Safety
     ///
     /// These bytes of the memory have no other owner.

@@ -10,7 +10,7 @@ use super::{CLASSES, Class, Shape, Slabs};
 use crate::raw::access::poke;
 use crate::raw::align::{GRANULE, PAGE_SIZE};
 use crate::region::tests::Ground;
-use crate::region::{Kind, Page};
+use crate::region::{Kind, Page, Record};
 
 /// The least that a survivor of a dissolved slab takes.
 const SMALLEST: usize = 32;
@@ -164,5 +164,20 @@ fn validate_names_damaged_holes() {
             poke(rig.ground.start + 64, link);
         }
         assert!(rig.fault().is_some_and(|what| what.contains("hole")), "{link}");
+    }
+}
+
+#[test]
+fn validate_names_a_damaged_record() {
+    let faults: [(fn(&Record), &str); 4] = [
+        (|record| record.set_state(Kind::RUN, 0, record.tag()), "says otherwise"),
+        (|record| record.set_state(Kind::SLAB, 0, record.tag() + 1), "says otherwise"),
+        (|record| record.used.set(0), "empty or full"),
+        (|record| record.used.set(16), "empty or full"),
+    ];
+    for (fault, expected) in faults {
+        let rig = Rig::new(256, 3);
+        fault(rig.ground.record(0));
+        assert!(rig.fault().is_some_and(|what| what.ends_with(expected)), "{:?}", rig.fault());
     }
 }

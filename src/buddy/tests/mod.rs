@@ -2,6 +2,8 @@
 
 extern crate std;
 
+mod bands;
+
 use core::ops::Range;
 use std::vec::Vec;
 
@@ -110,4 +112,10 @@ fn validate_finds_a_damaged_record_of_a_free_block() {
         fault(map);
         assert!(lists.validate(map).is_err(), "fault {index}");
     }
+}
+
+#[test]
+fn a_stretch_starts_before_the_block_that_was_chosen_if_smaller_ones_lead_up_to_it() {
+    let mut rig = Rig::new([1..16, 17..18]);
+    assert_eq!(rig.take_stretch(8, 1), Some(1..9));
 }
