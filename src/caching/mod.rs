@@ -32,5 +32,5 @@ mod tests;
 pub(crate) use rack::Rack;
 pub(crate) use runs::Runs;
 pub(crate) use shelf::{Limits, Meter, Shelf};
-pub(crate) use sizes::Sizes;
+pub(crate) use sizes::{Sizes, USUAL_OWN_RACKS};
 pub(crate) use supply::{Batch, Supply};

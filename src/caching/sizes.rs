@@ -16,7 +16,9 @@ use crate::tuning::{
 };
 
 const STEP_BITS: u32 = CLASSES_PER_DOUBLING.ilog2();
-const USUAL_RACKS: usize = USUAL_OWN_RACK / GRANULE + HASHED_RACKS;
+/// The racks of [`Sizes::Exact`] that have a size of their own in a table of the usual length.
+pub(crate) const USUAL_OWN_RACKS: usize = USUAL_OWN_RACK / GRANULE;
+const USUAL_RACKS: usize = USUAL_OWN_RACKS + HASHED_RACKS;
 
 /// The class of each multiple of 8 bytes up to a page, which saves the common call a logarithm.
 const SMALL_CLASSES: &[u8; PAGE_SIZE / GRANULE] = &{
@@ -62,10 +64,7 @@ impl Sizes {
                 let shared = hash >> (u32::BITS - HASHED_RACKS.ilog2());
                 (self.own_racks(racks) + shared as usize, true)
             }
-            Self::Classes => match last | padding_mask(layout) {
-                last @ ..PAGE_SIZE => (SMALL_CLASSES[last / GRANULE] as usize, false),
-                last => (class_of(rare(last)), false),
-            },
+            Self::Classes => (class(layout), false),
         }
     }
 
@@ -85,14 +84,14 @@ impl Sizes {
             Self::Exact => {
                 one.size().wrapping_sub(1) / GRANULE == other.size().wrapping_sub(1) / GRANULE
             }
-            Self::Classes => self.key(one, 0, 0) == self.key(other, 0, 0) && self.has_rack(one),
+            Self::Classes => class(one) == class(other) && self.has_rack(one),
         }
     }
 
     /// Whether a table of the usual length has a rack for this layout.
     #[inline]
     pub(crate) fn has_rack(self, layout: Layout) -> bool {
-        matches!(self, Self::Exact) || self.key(layout, 0, 0).0 < self.usual_racks()
+        matches!(self, Self::Exact) || class(layout) < self.usual_racks()
     }
 
     /// The length of the shortest table that has a rack for every size that is cached.
@@ -119,6 +118,15 @@ impl Sizes {
             Self::Classes if bytes < LARGEST_CACHED => bytes >> step(bytes) << step(bytes),
             _ => bytes,
         }
+    }
+}
+
+/// The class of a block with this layout. If it is too large to be cached, that is beyond every table.
+#[inline]
+fn class(layout: Layout) -> usize {
+    match layout.size().wrapping_sub(1) | padding_mask(layout) {
+        last @ ..PAGE_SIZE => SMALL_CLASSES[last / GRANULE] as usize,
+        last => class_of(rare(last)),
     }
 }
 

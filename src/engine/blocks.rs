@@ -12,7 +12,7 @@ use crate::pool::Want;
 use crate::raw::align::MIN_BLOCK;
 use crate::raw::block::Block;
 use crate::raw::magazine::FreeBlock;
-use crate::raw::{access, hardened};
+use crate::raw::{access, hardened, return_if_stopped};
 #[cfg(feature = "hardened")]
 use {super::vet, crate::raw::align::rounded_size};
 
@@ -177,33 +177,32 @@ pub(crate) unsafe fn free_uncached<F: Face>(
         |size| unsafe { Block::new(address, size) },
         |size| unsafe { FreeBlock::at(address, size) },
     );
+    return_if_stopped!();
+    // The cache has not had its turn at a block that the quick test doubted. With that turn, each block
+    // goes where it would in a plain heap.
     #[cfg(feature = "hardened")]
-    {
-        crate::raw::return_if_stopped!();
-        let was_doubted = vet::vet(face, address, layout.size(), vet::Call::Free);
-        // SAFETY: by this function's contract. Every block takes at least that many bytes.
-        unsafe { hardened::mark_free(address, rounded_size(layout.size())) };
-        // The cache has not had its turn. With that, each block goes where it would in a plain heap.
-        if was_doubted
-            && !F::IS_SHARED
-            && face.is_ordinary(address)
-            && face.with_cpu(|mut cpu| cpu.push(F::SIZES, layout, live, item)).is_some()
-        {
-            return;
-        }
-    }
+    let was_doubted = vet::vet(face, address, layout.size(), vet::Call::Free);
+    #[cfg(not(feature = "hardened"))]
+    let was_doubted = false;
+    // SAFETY: by this function's contract. Every block takes at least that many bytes.
+    #[cfg(feature = "hardened")]
+    unsafe {
+        hardened::mark_free(address, rounded_size(layout.size()))
+    };
     if !face.is_ordinary(address) {
         return face.free_other(block(layout.size()));
     }
     let size = F::SIZES.footprint(layout);
-    let stowed = F::IS_SHARED.then(|| {
+    let cached = (F::IS_SHARED || was_doubted).then(|| {
         face.with_cpu(|mut cpu| {
-            let key = cpu.key(F::SIZES, layout);
-            cpu.blocks().racks.get_mut(key)?.stow();
+            if F::IS_SHARED {
+                let key = cpu.key(F::SIZES, layout);
+                cpu.blocks().racks.get_mut(key)?.stow();
+            }
             cpu.push(F::SIZES, layout, live, item)
         })
     });
-    if stowed.flatten().is_none() {
+    if cached.flatten().is_none() {
         face.with_lock(|mut held| {
             if F::IS_SHARED && F::SIZES.has_rack(layout) {
                 held.reborrow().make_room_for_block(F::SIZES, layout, size);

@@ -6,7 +6,7 @@ use core::mem;
 use super::counts::Tally;
 use super::{Core, Counts, Cpu, Racks};
 use crate::buddy::Space;
-use crate::caching::{Limits, Rack, Runs, Sizes};
+use crate::caching::{Limits, Rack, Runs, Sizes, USUAL_OWN_RACKS};
 use crate::error::Corruption;
 use crate::pool::Pool;
 use crate::raw::align::{GRANULE, PAGE_SIZE};
@@ -225,11 +225,11 @@ fn fit_table(racks: &mut Racks, pool: &mut Pool, sizes: Sizes, budget: usize) {
 /// Lets a roomy heap use all of a long table. As it fills, it gives up the further racks a few at a time,
 /// since blocks of so many sizes should then merge and not wait.
 fn choose_own_racks(cpu: &mut Cpu<'_>, pool: &mut Pool, sizes: Sizes) {
-    let (least, mut own) = (sizes.own_racks(0), sizes.own_racks(cpu.racks.blocks.len()));
+    let mut own = sizes.own_racks(cpu.racks.blocks.len());
     if !pool.is_roomy() {
-        own = (cpu.racks.own as usize).clamp(least, own);
+        own = (cpu.racks.own as usize).clamp(USUAL_OWN_RACKS, own);
         let mut steps = SMALL_BATCH;
-        while steps != 0 && own > least {
+        while steps != 0 && own > USUAL_OWN_RACKS {
             own -= 1 - cpu.blocks().unload(own - 1, 1, pool);
             steps -= 1;
         }

@@ -169,7 +169,8 @@ fn validate_names_damaged_holes() {
 
 #[test]
 fn validate_names_a_damaged_record() {
-    let faults: [(fn(&Record), &str); 4] = [
+    type Fault = fn(&Record);
+    let faults: [(Fault, &str); 4] = [
         (|record| record.set_state(Kind::RUN, 0, record.tag()), "says otherwise"),
         (|record| record.set_state(Kind::SLAB, 0, record.tag() + 1), "says otherwise"),
         (|record| record.used.set(0), "empty or full"),
