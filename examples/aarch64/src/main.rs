@@ -1,6 +1,6 @@
 //! An AArch64 kernel, with its heap and its frames on the RAM of the device tree.
 //!
-//! `cargo xtask run --example aarch64` boots it on four CPUs.
+//! `cargo xtask run --example aarch64` boots it on four CPUs. In a copy, `cargo run` does.
 
 #![no_std]
 #![no_main]

@@ -2,6 +2,16 @@
 //!
 //! `cargo xtask run --example limine --limine FOLDER` boots it, where the folder holds a binary
 //! release of Limine. It needs no linker script, since Limine moves it to the higher half.
+//! In a copy, these commands boot it, with the path of your system's UEFI firmware:
+//!
+//! ```sh
+//! cargo build
+//! install -D ../limine/BOOTX64.EFI disk/EFI/BOOT/BOOTX64.EFI
+//! cp target/x86_64-unknown-none/debug/kheap-limine disk/kernel
+//! cp limine.conf disk
+//! qemu-system-x86_64 -nic none -display none -serial stdio -device isa-debug-exit,iobase=0xf4 \
+//!     -bios /usr/share/ovmf/OVMF.fd -drive if=virtio,format=raw,readonly=on,file=fat:disk
+//! ```
 
 #![no_std]
 #![no_main]

@@ -1,7 +1,15 @@
 //! A kernel that GRUB boots by Multiboot2, with its heap and its frames on the RAM below 4 GiB.
 //!
-//! `cargo xtask run --example multiboot2` boots it, from a disk that `grub-mkrescue` makes of the
-//! kernel and `grub.cfg`.
+//! `cargo xtask run --example multiboot2` boots it. In a copy, these commands do:
+//!
+//! ```sh
+//! cargo build
+//! install -D target/x86_64-unknown-none/debug/kheap-multiboot2 disk/kernel
+//! install -D grub.cfg disk/boot/grub/grub.cfg
+//! grub-mkrescue --output grub.iso disk
+//! qemu-system-x86_64 -nic none -display none -serial stdio -device isa-debug-exit,iobase=0xf4 \
+//!     -cdrom grub.iso
+//! ```
 
 #![no_std]
 #![no_main]

@@ -1,6 +1,6 @@
 //! A RISC-V kernel in supervisor mode, with its heap and its frames on the RAM of the device tree.
 //!
-//! `cargo xtask run --example riscv` boots it on four harts.
+//! `cargo xtask run --example riscv` boots it on four harts. In a copy, `cargo run` does.
 
 #![no_std]
 #![no_main]

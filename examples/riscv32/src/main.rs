@@ -1,7 +1,7 @@
 //! kheap on 32-bit RISC-V with no firmware: a `Platform` in two functions, and a heap on two harts
 //! whose interrupt handlers allocate.
 //!
-//! `cargo xtask run --example riscv32` boots it.
+//! `cargo xtask run --example riscv32` boots it. In a copy, `cargo run` does.
 
 #![no_std]
 #![no_main]

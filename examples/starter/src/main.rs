@@ -1,4 +1,7 @@
 //! A kernel whose `Box`, `Vec` and page frames come from all of RAM, through kheap.
+//!
+//! `cargo xtask run --example starter` boots it. To boot a copy, run
+//! `cargo xtask cargo --in FOLDER run` in kheap's checkout.
 
 #![no_std]
 #![no_main]

@@ -1,6 +1,14 @@
 //! A UEFI application that leaves the boot services, and puts its heap and its frames on all of RAM.
 //!
-//! `cargo xtask run --example uefi` boots it, as the file `EFI/BOOT/BOOTX64.EFI` of a FAT disk.
+//! `cargo xtask run --example uefi` boots it. In a copy, these commands do, with the path of your
+//! system's UEFI firmware:
+//!
+//! ```sh
+//! cargo build
+//! install -D target/x86_64-unknown-uefi/debug/kheap-uefi.efi disk/EFI/BOOT/BOOTX64.EFI
+//! qemu-system-x86_64 -nic none -display none -serial stdio -device isa-debug-exit,iobase=0xf4 \
+//!     -bios /usr/share/ovmf/OVMF.fd -drive if=virtio,format=raw,readonly=on,file=fat:disk
+//! ```
 
 #![no_std]
 #![no_main]
