@@ -5,9 +5,51 @@
 //! after a test that never returns. This crate has no dependencies and never allocates.
 //!
 //! A kernel implements [`Kernel`], names a function that calls [`run`] as its `test_runner`, and
-//! sends [`Event::Panic`] first thing in its panic handler. Then:
+//! sends [`Event::Panic`] first thing in its panic handler. In a copy of kheap's `examples/starter`,
+//! these lines go in `src/main.rs`:
 //!
 //! ```ignore
+//! // After `#![no_main]`:
+//! #![cfg_attr(test, feature(custom_test_frameworks), test_runner(tests::run))]
+//! #![cfg_attr(test, reexport_test_harness_main = "test_main")]
+//! #[cfg(test)]
+//! mod tests;
+//!
+//! // In the entry point, once there is a heap:
+//! #[cfg(test)]
+//! test_main();
+//!
+//! // First in the panic handler:
+//! println!("{}", ktest::Event::Panic);
+//! ```
+//!
+//! And this is `src/tests/mod.rs`, beside a copy of the demo kernel's `options.rs`:
+//!
+//! ```ignore
+//! #[allow(dead_code)]
+//! mod options;
+//!
+//! use alloc::vec::Vec;
+//! use core::fmt::{Arguments, Write};
+//!
+//! struct Tests;
+//!
+//! impl ktest::Kernel for Tests {
+//!     fn println(line: Arguments<'_>) {
+//!         _ = writeln!(crate::serial(), "{line}");
+//!     }
+//!     fn option(key: &str) -> Option<&'static str> {
+//!         options::get(key)
+//!     }
+//!     fn exit(success: bool) -> ! {
+//!         crate::exit(success)
+//!     }
+//! }
+//!
+//! pub fn run(tests: &[&dyn ktest::Test]) {
+//!     ktest::run::<Tests>(tests)
+//! }
+//!
 //! #[test_case]
 //! fn addition_works() {
 //!     assert_eq!(1 + 1, 2);
