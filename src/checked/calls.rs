@@ -65,7 +65,7 @@ unsafe impl<A: GlobalAlloc, H: Hooks, R: RawMutex> GlobalAlloc for Checked<A, H,
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller gives the block up.
-        without_unwinding!(unsafe { self.free(block.addr(), layout, H::call_site()) });
+        without_unwinding!(unsafe { self.free(block, layout, H::call_site()) });
     }
 
     /// Moves the block, so that a write through the old pointer is caught. Only a shrink for which
@@ -74,7 +74,7 @@ unsafe impl<A: GlobalAlloc, H: Hooks, R: RawMutex> GlobalAlloc for Checked<A, H,
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let (site, request) = (&without_unwinding!(H::call_site()), Request::PLAIN);
         // SAFETY: the caller gives the block up, unless the result is null.
-        without_unwinding!(unsafe { self.resize(block.addr(), layout, size, site, request) })
+        without_unwinding!(unsafe { self.resize(block, layout, size, site, request) })
             .unwrap_or_default()
     }
 }
@@ -96,7 +96,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
     pub(crate) unsafe fn free_if_live(&self, block: NonNull<u8>, layout: Layout) -> bool {
         let site = &without_unwinding!(H::call_site());
         // SAFETY: the caller's promise.
-        without_unwinding!(unsafe { self.free(block.addr().get(), layout, site) })
+        without_unwinding!(unsafe { self.free(block.as_ptr(), layout, site) })
     }
 
     /// `alloc` passes its site by value, and the rarer calls pass a reference. So `alloc` has an
@@ -163,10 +163,11 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
     /// Returns whether there was such a block. `site` is generic as in [`allocate`](Self::allocate).
     ///
     /// # Safety
-    /// If a live block starts at `address`, its owner has given it up.
+    /// If a live block starts at `block`, its owner has given it up.
     #[inline]
-    unsafe fn free(&self, address: usize, layout: Layout, site: impl Borrow<CallSite>) -> bool {
-        let site = site.borrow();
+    unsafe fn free(&self, block: *mut u8, layout: Layout, site: impl Borrow<CallSite>) -> bool {
+        // The poison is written by the caller's right to the bytes, as a plain heap's links are.
+        let (address, site) = (block.expose_provenance(), site.borrow());
         let needs_drain = self.locked(|ledger| {
             let origin = ledger.intern(site, None).unwrap_or(NONE);
             // SAFETY: the caller's promise.
@@ -201,15 +202,16 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
     }
 
     /// # Safety
-    /// If a live block starts at `address`, it is the caller's, who gives it up on success.
+    /// If a live block starts at `block`, it is the caller's, who gives it up on success.
     pub(super) unsafe fn resize(
         &self,
-        address: usize,
+        block: *mut u8,
         layout: Layout,
         size: usize,
         site: &CallSite,
         request: Request<'_>,
     ) -> Option<*mut u8> {
+        let address = block.expose_provenance();
         let old = self.with_block(layout, site, |ledger, trusted| {
             ledger.live_block(address, layout, trusted).copied()
         })?;
@@ -220,7 +222,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
             // SAFETY: both blocks are the caller's and hold that many bytes; the old one is given up.
             unsafe {
                 new.copy_from_nonoverlapping(old.data(), size.min(own.size()));
-                self.free(address, own, site);
+                self.free(block, own, site);
             }
             return Some(new);
         }

@@ -38,7 +38,7 @@ unsafe impl<A: GlobalAlloc, H: Hooks, R: RawMutex> GlobalAlloc for Outside<'_, A
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let site = &without_unwinding!(H::call_site());
         // SAFETY: the caller gives the block up, unless the result is null.
-        without_unwinding!(unsafe { self.0.resize(block.addr(), layout, size, site, REQUEST) })
+        without_unwinding!(unsafe { self.0.resize(block, layout, size, site, REQUEST) })
             .unwrap_or_default()
     }
 }
