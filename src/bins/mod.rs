@@ -179,20 +179,15 @@ impl Bins {
         }
     }
 
-    /// Takes the first `size` bytes of the free extent `whole`.
+    /// Takes the first `size` bytes of the free extent that ends at `end`.
     ///
     /// # Safety
     ///
     /// That extent is free now, and has those bytes. If they are fewer than [`SMALLEST`], they
     /// become part of a block that they touch.
-    pub(crate) unsafe fn take_front(
-        &mut self,
-        map: &Map,
-        whole: Range<usize>,
-        size: usize,
-    ) -> Block {
+    pub(crate) unsafe fn take_front(&mut self, map: &Map, end: usize, size: usize) -> Block {
         // SAFETY: by this function's contract.
-        unsafe { self.cut(map, Extent::ending_at(whole.end), 0, size) }
+        unsafe { self.cut(map, Extent::ending_at(end), 0, size) }
     }
 
     /// One of the largest extents.

@@ -259,3 +259,10 @@ fn validate_finds_more_free_bytes_than_the_scraps_can_have() {
     rig.bins.free += 8;
     assert!(rig.bins.validate(&rig.ground.map, rig.ground.marks()).is_err());
 }
+
+#[test]
+fn a_scrap_at_the_start_of_a_page_merges_with_the_extent_before_it() {
+    let rig = Rig::new([4000..PAGE_SIZE, PAGE_SIZE..PAGE_SIZE + 16]);
+    rig.assert_free(Some(4000..PAGE_SIZE + 16));
+    assert_eq!(rig.ground.marks(), 2);
+}

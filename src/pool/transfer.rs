@@ -132,7 +132,7 @@ impl Pool {
         }
         if has != 0 {
             // SAFETY: the extent is free, and what is taken becomes part of the block.
-            block.join(unsafe { self.bins.take_front(&self.map, end..end + has, size.min(has)) });
+            block.join(unsafe { self.bins.take_front(&self.map, end + has, size.min(has)) });
         }
         if let Some(mut chunk) = chunk {
             let rest = chunk.split_off(size - has);
@@ -150,7 +150,7 @@ impl Pool {
         unsafe {
             let size = self.bins.extent_at(&self.map, region, start, Side::End);
             if size != 0 {
-                pages.join(self.bins.take_front(&self.map, start - size..start, size));
+                pages.join(self.bins.take_front(&self.map, start, size));
             }
         }
     }
@@ -169,7 +169,7 @@ impl Pool {
     }
 
     /// Follows the free memory on each side of a stretch for at least `reach` bytes, if it goes that
-    /// far. It stops at the edge of the zone `Low`, and after two extents: only until the bins are
+    /// far. It stops at the edge of the zone `Low`, and at the third extent: only until the bins are
     /// drained can there be more than one.
     #[cold]
     #[inline(never)]
@@ -221,7 +221,7 @@ impl Pool {
                     pages(block.first, block.pages())
                 } else {
                     let size = self.bins.extent_at(&self.map, region, at, Side::Start);
-                    self.bins.take_front(&self.map, at..at + size, size)
+                    self.bins.take_front(&self.map, at + size, size)
                 }
             });
         }

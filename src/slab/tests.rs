@@ -182,3 +182,16 @@ fn validate_names_a_damaged_record() {
         assert!(rig.fault().is_some_and(|what| what.ends_with(expected)), "{:?}", rig.fault());
     }
 }
+
+#[test]
+fn validate_does_not_follow_a_link_out_of_the_heap_or_into_an_object() {
+    let rig = Rig::new(256, 3);
+    rig.ground.record(0).set_link(0, Some(Page::containing(rig.ground.start).plus(1)));
+    assert_eq!(rig.fault(), Some("a slab is outside the heap"));
+
+    let rig = Rig::sparse(64, 3, &[0, 2]);
+    rig.ground.record(0).free.set(72);
+    // SAFETY: the word is in an object that is not live.
+    unsafe { poke(rig.ground.start + 72, super::NO_HOLE.into()) };
+    assert_eq!(rig.fault(), Some("a slab's holes are damaged"));
+}

@@ -86,3 +86,13 @@ fn every_limit_gives_a_working_arena_or_an_error() {
     let arenas: Vec<_> = (256..300).map(|limit| Arena::new(&*kernel, limit).unwrap()).collect();
     assert!(arenas.iter().all(|arena| arena.allocate(layout(32, 8)).is_ok()));
 }
+
+#[test]
+fn an_arena_with_enough_room_in_pieces_says_that_it_is_fragmented() {
+    let kernel: Kernel = Kernel::new(MIB);
+    let (arena, small) = (Arena::new(&*kernel, 16 * KIB).unwrap(), layout(1000, 8));
+    let blocks: Vec<_> = iter::from_fn(|| arena.allocate(small).ok()).collect();
+    // SAFETY: each block is live, and is freed once.
+    blocks.iter().step_by(2).for_each(|block| unsafe { arena.dealloc(block.as_ptr(), small) });
+    assert_eq!(arena.allocate(layout(3000, 8)), Err(AllocError::Fragmented));
+}

@@ -120,3 +120,14 @@ fn a_run_leaves_the_huge_frames_below_it_whole() {
     assert_eq!(rig.take(3, 4), Some(22 * MIB));
     assert_eq!(rig.take(2 * MIB, 2 * MIB), Some(20 * MIB));
 }
+
+#[test]
+fn an_aligned_run_passes_over_only_the_huge_frames_that_leave_it_room() {
+    let rig = Rig::new(16 * MIB..24 * MIB);
+    let request = Request { count: 4, align: 4, space: Space::ALL_FRAMES };
+    for (end, start) in [(18 * MIB + 7, 16 * MIB + 4), (18 * MIB + 8, 18 * MIB + 4)] {
+        let region = rig.ground.map.region(START);
+        let place = request.place(region, rig.page(16 * MIB + 1), rig.page(end));
+        assert!(place == Some(rig.page(start)), "{end}");
+    }
+}

@@ -1,7 +1,10 @@
 //! Runs of physical memory, which has no bytes behind it here.
 
-use super::{Rig, run};
+use core::slice;
+
+use super::{MIB, Rig, run};
 use crate::buddy::{Request, Space};
+use crate::caching::{Limits, Meter, Rack, Runs, Shelf, Supply};
 use crate::error::AllocError;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::magazine::Magazine;
@@ -60,4 +63,26 @@ fn memory_below_1_mib_is_not_what_a_request_may_count_on() {
     let mut rig = physical(200, 64);
     assert_eq!((rig.pool().available(), rig.pool().usable()), (64 * PAGE_SIZE, 8 * PAGE_SIZE));
     assert_eq!(rig.pool().shortage(&run(9, Space::Pages)), AllocError::OutOfMemory);
+}
+
+#[test]
+#[cfg_attr(miri, ignore = "too large")]
+fn the_depot_keeps_runs_unless_one_lies_below_the_floor() {
+    for (frame, is_kept) in [(DMA32 + 7 * 1024, true), (DMA32 + 1024, false)] {
+        let (mut rig, mut rack) = (physical(DMA32, 7 * 1024), Rack::UNUSED);
+        let mut supply = Runs(rig.pool(), Space::Frames { from: 0, below: frame });
+        let mut shelf = Shelf { racks: slice::from_mut(&mut rack), meter: &Meter::new() };
+        let limits = Limits::<true> {
+            budget: MIB,
+            depot_budget: 0,
+            magazine: MIB,
+            first_batch: 4 * PAGE_SIZE,
+            largest_batch: MIB,
+        };
+        shelf.refill(0, (PAGE_SIZE, 1), &limits, None, &mut supply);
+        assert_eq!(
+            (shelf.meter.held(), supply.is_worth_keeping(&mut shelf.racks[0])),
+            (4 * PAGE_SIZE, is_kept)
+        );
+    }
 }

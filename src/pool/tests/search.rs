@@ -1,7 +1,8 @@
 //! The search before a refusal. Its cost is counted in steps, each of which is one hold of the lock.
 
 use super::{KIB, MIB, Rig, block, run};
-use crate::buddy::Space;
+use crate::buddy::{Free, Space};
+use crate::pool::transfer::Stretch;
 use crate::pool::{Progress, Search, Want};
 use crate::raw::align::PAGE_SIZE;
 use crate::slab::Class;
@@ -137,4 +138,20 @@ fn slabs_that_cannot_help_cost_a_record_each_and_the_others_a_step() {
     // Four holes are half of 2 KiB.
     assert!(steps(12, 2 * KIB) >= steps(12, 2 * KIB + 16) + 4);
     assert_eq!(steps(12, 2 * KIB + 16), steps(16, 2 * KIB + 16));
+}
+
+#[test]
+fn a_stretch_is_measured_only_as_far_as_is_asked_and_over_few_extents() {
+    let pages_from_1 = |rig: &mut Rig, reach: usize| {
+        let first = Stretch::of_pages(Free { first: rig.page(1), order: 0 });
+        rig.pool().measure(first, reach).len() / PAGE_SIZE
+    };
+    // The buddy blocks have 1, 2, 4 and 8 pages.
+    let mut rig = with_free_pages(64 * KIB, 1..16);
+    let reaches = [2 * PAGE_SIZE, 2 * PAGE_SIZE + 8, usize::MAX];
+    assert_eq!(reaches.map(|reach| pages_from_1(&mut rig, reach)), [3, 7, 15]);
+    // Buddy blocks and extents of one page take turns. It stops at the third extent.
+    let mut rig = with_free_pages(64 * KIB, (1..12).step_by(2));
+    (2..12).step_by(2).for_each(|page| rig.free(page * PAGE_SIZE..(page + 1) * PAGE_SIZE));
+    assert_eq!(pages_from_1(&mut rig, usize::MAX), 6);
 }
