@@ -145,6 +145,7 @@ fn a_named_cache_counts_as_used_only_by_its_live_objects() {
     let cache = crate::RawCache::create(&heap, "a b", layout(600)).unwrap();
     let used = heap.lock().used();
     (0..2).for_each(|_| _ = cache.alloc().unwrap());
+    cache.set_reserve(1).unwrap();
     assert_eq!(heap.lock().used() - used, 2 * 600);
     // Its one slab has room for six.
     let totals = heap.lock().with_lock(|held| held.core.named.totals());
