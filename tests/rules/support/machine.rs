@@ -52,6 +52,7 @@ pub fn interrupts_are_on() -> bool {
 }
 
 /// How often this thread takes a [`Lock`] in `f`.
+#[cfg(not(miri))]
 pub fn locks_taken(f: impl FnOnce()) -> usize {
     let before = ACQUIRED.get();
     f();
