@@ -48,8 +48,7 @@ fn a_tiny_class_earns_a_slab_by_what_the_bins_lose_on_it() {
 #[test]
 fn a_row_of_a_class_is_whole_slabs_or_as_many_as_there_is_room_for() {
     for (free_pages, row_pages) in [(8, 4), (2, 1)] {
-        let mut rig = Rig::with_holes(64 * KIB, Some(0..8 * KIB));
-        rig.alloc_many(256, 32);
+        let mut rig = Rig::with_demand_for_slabs(64 * KIB);
         rig.free_pages(8..8 + free_pages);
         let row = rig.pool().alloc_row(256, 8, 5 * 16).unwrap();
         assert_eq!((row.size(), rig.fault()), (row_pages * PAGE_SIZE, None));
@@ -58,8 +57,7 @@ fn a_row_of_a_class_is_whole_slabs_or_as_many_as_there_is_room_for() {
 
 #[test]
 fn a_new_slab_takes_the_last_page_of_an_extent_before_a_free_page() {
-    let mut rig = Rig::with_holes(512 * KIB, Some(0..8 * KIB));
-    rig.alloc_many(256, 32);
+    let mut rig = Rig::with_demand_for_slabs(512 * KIB);
     rig.free(20_000..31_000);
     rig.free_pages(32..128);
     assert_eq!((rig.alloc(256), rig.fault()), (Some(6 * PAGE_SIZE), None));

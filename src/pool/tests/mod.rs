@@ -52,6 +52,13 @@ impl Rig {
         rig
     }
 
+    /// A full pool with enough blocks of 256 bytes in its bins that their class has earned slabs.
+    fn with_demand_for_slabs(size: usize) -> Self {
+        let mut rig = Self::with_holes(size, Some(0..8 * KIB));
+        rig.alloc_many(256, 32);
+        rig
+    }
+
     fn pool(&mut self) -> &mut Pool {
         &mut self.pool
     }

@@ -37,8 +37,7 @@ fn with_free_pages(size: usize, pages: impl Iterator<Item = usize>) -> Rig {
 /// A pool of 64 KiB, whose only free memory is in a slab of which only the first `live` objects of 256
 /// bytes are live. The slab is the last page.
 fn with_sparse_slab(live: usize) -> Rig {
-    let mut rig = Rig::with_holes(64 * KIB, Some(0..8 * KIB));
-    rig.alloc_many(256, 32);
+    let mut rig = Rig::with_demand_for_slabs(64 * KIB);
     rig.free_pages(15..16);
     assert_eq!(rig.alloc_many(256, live)[0], 15 * PAGE_SIZE);
     rig
@@ -120,8 +119,7 @@ fn a_slab_is_dissolved_only_for_a_small_block_that_it_has_half_the_room_for() {
 #[test]
 fn slabs_that_cannot_help_cost_a_record_each_and_the_others_a_step() {
     let steps = |live: usize, size: usize| {
-        let mut rig = Rig::with_holes(64 * KIB, Some(0..8 * KIB));
-        rig.alloc_many(256, 32);
+        let mut rig = Rig::with_demand_for_slabs(64 * KIB);
         rig.free_pages(8..12);
         // The holes are apart, so that no slab is dissolved.
         let objects = rig.alloc_many(256, 4 * 16);
