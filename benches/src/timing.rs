@@ -19,15 +19,27 @@ pub struct Effort {
     pub boxed_rounds: usize,
     /// The fresh heaps over which heap efficiency is averaged.
     pub seeds: usize,
+    /// The most steps of a load that ages a heap.
+    pub ageing_steps: usize,
     /// A peer's run is cut short once it has taken this long for each call in the script.
     pub time_box: Duration,
 }
 
 impl Effort {
-    pub const FULL: Self =
-        Self { rounds: 31, boxed_rounds: 3, seeds: 100, time_box: Duration::from_micros(2) };
-    pub const QUICK: Self =
-        Self { rounds: 9, boxed_rounds: 2, seeds: 5, time_box: Duration::from_nanos(500) };
+    pub const FULL: Self = Self {
+        rounds: 31,
+        boxed_rounds: 3,
+        seeds: 100,
+        ageing_steps: 40_000_000,
+        time_box: Duration::from_micros(2),
+    };
+    pub const QUICK: Self = Self {
+        rounds: 9,
+        boxed_rounds: 2,
+        seeds: 5,
+        ageing_steps: 2_000_000,
+        time_box: Duration::from_nanos(500),
+    };
 
     /// For lines whose samples are long.
     pub fn fewer_rounds(self) -> Self {

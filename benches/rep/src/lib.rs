@@ -49,10 +49,10 @@ pub const MAX_BLOCK_BYTES: usize = 1 << 30;
 /// The heap traces in `benches/traces`. The first three are from Linux.
 pub const HEAP_TRACES: [&str; 7] =
     ["linux-boot", "linux-spawn", "linux-tmpfs", "sqlite", "perl", "cargo", "git"];
-/// Heap traces that kheap is never tuned on, so that they show how it does on a new program.
-pub const HELD_OUT_TRACES: [&str; 2] = ["gcc", "qemu"];
+/// Heap traces that are kept out of the main rows, to show how kheap does on other programs.
+pub const HELD_OUT_TRACES: [&str; 4] = ["gcc", "qemu", "python", "vim"];
 /// The page allocator traces in `benches/traces`. Every size is `4096 << order`.
-pub const FRAME_TRACES: [&str; 3] = ["frames-boot", "frames-spawn", "frames-tmpfs"];
+pub const FRAME_TRACES: [&str; 4] = ["frames-boot", "frames-spawn", "frames-tmpfs", "frames-net"];
 
 /// The file of one of [`HEAP_TRACES`], [`HELD_OUT_TRACES`] or [`FRAME_TRACES`] in this source tree.
 pub fn bundled_path(name: &str) -> PathBuf {

@@ -3,7 +3,8 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::{self, NonNull};
 
-use kheap::{DefaultLock, Frames, Heap, KernelHeap, LockedHeap, RegionError};
+use kheap::{DefaultLock, Frames, Growth, Heap, KernelHeap, LockedHeap, RegionError};
+use kheap_stack::AlreadyMapped;
 use lock_api::RawMutex;
 
 use super::Role::Subject;
@@ -64,6 +65,21 @@ impl<const N: usize, L: RawMutex + Sync + 'static> SharedHeap for KernelHeap<Hos
         }
         heap
     }
+}
+
+/// A heap with no memory at first, which grows into `window` by the rules that `configure` sets.
+///
+/// # Safety
+/// The result must not be used after the loan of `window` ends.
+pub unsafe fn growing<L: RawMutex + Sync>(
+    window: Memory<'_>,
+    configure: impl FnOnce(Growth) -> Growth,
+) -> KernelHeap<Host, CPUS, L> {
+    let (heap, (start, len)) = (KernelHeap::empty(), window.span());
+    let growth = configure(Growth::new(&AlreadyMapped, start, len));
+    // SAFETY: the window is writable, and the caller keeps the heap within its loan.
+    unsafe { heap.grow_from(growth) }.expect("a usable window");
+    heap
 }
 
 /// # Safety

@@ -12,18 +12,22 @@ pub enum Unit {
     /// A share from 0 to 1, shown in percent. The only unit in which more is better.
     Share,
     Ratio,
+    /// A mean count, which may have a fraction.
     Count,
+    /// A count that has none.
+    Whole,
     Bytes,
 }
 
 impl Unit {
     pub fn show(self, value: f64) -> String {
         match self {
+            Self::Share if value == 0.0 => "0%".into(),
             Self::Share if value < 0.02 => format!("{:.3}%", value * 100.0),
             Self::Share => format!("{:.1}%", value * 100.0),
             Self::Ratio if (0.9..1.0).contains(&value) => format!("{value:.3}x"),
             Self::Ratio => format!("{value:.2}x"),
-            Self::Bytes => format!("{value:.0}"),
+            Self::Bytes | Self::Whole => format!("{value:.0}"),
             Self::Millis if value < 10.0 => format!("{value:.3}"),
             _ if value >= 100.0 => format!("{value:.0}"),
             _ => format!("{value:.1}"),

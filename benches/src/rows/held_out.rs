@@ -1,18 +1,17 @@
-//! Traces that kheap is not tuned on. If they fall well short of the rest, the tuning is too narrow.
+//! Traces that the main rows leave out. If they fall well short of the rest, the tuning is too narrow.
 
 use anyhow::Result;
-use kheap_rep::{HELD_OUT_TRACES, bundled_path};
+use kheap_rep::HELD_OUT_TRACES;
 
 use super::race::Race;
 use super::replay::{on_kernel_heap, on_locked_heap};
 use super::{Setup, utilisation};
 use crate::map::Shape;
 use crate::report::table::{Cell, Table, Unit};
-use crate::workload::Workload;
+use crate::workload::Group;
 
 pub fn held_out(setup: &Setup) -> Result<Vec<Table>> {
-    let traces = HELD_OUT_TRACES.iter().map(|name| Workload::from_file(&bundled_path(name)));
-    let traces = traces.collect::<Result<Vec<_>>>()?;
+    let traces = Group::HeldOut.load()?;
     let [locked, kernel] =
         [on_locked_heap, on_kernel_heap].map(|heaps| move || Race::new(heaps(), setup.effort));
     let [locked_space, kernel_space] = utilisation::tables(&traces)?;

@@ -1,5 +1,6 @@
 //! The rows of the benchmark: each has a name, and measures one thing into tables.
 
+mod ageing;
 mod code;
 mod footprint;
 mod handoff;
@@ -68,7 +69,8 @@ pub static ROWS: &[Row] = &[
     Row::new("locks", "lock acquisitions with 64 simulated CPUs", locks::locks),
     Row::new("huge-frames", "2 MiB frames left after the traces and after ageing", memory::huge_frames),
     Row::new("utilisation", "the smallest heap for each trace", utilisation::utilisation).on_traces(),
-    Row::new("held-out", "two traces that kheap is not tuned on", held_out::held_out),
+    Row::new("ageing", "large buffers and the largest block under long, steady loads", ageing::ageing),
+    Row::new("held-out", "the main comparisons on four more programs", held_out::held_out),
     Row::new("efficiency", "talc's heap efficiency", memory::efficiency),
     Row::new("small", "heaps of 16 KiB, 100 KiB and 1 MiB", memory::small_heaps),
     Row::new("metadata", "metadata and set-up time at 8 and 80 GiB", footprint::metadata),

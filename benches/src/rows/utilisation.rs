@@ -15,6 +15,10 @@ use crate::workload::Workload;
 
 /// The bisection ends when its bounds are within this fraction of each other.
 const PRECISION: usize = 2000;
+/// A heap can fail at a size above one that worked, so this many larger sizes are tried as well.
+const LARGER_SIZES: usize = 30;
+/// Those sizes are one part in this many of the peak apart.
+const SPACING: usize = 100;
 /// How long one configuration may search for its smallest heap.
 const SEARCH_TIME_BOX: Duration = Duration::from_secs(30);
 /// The search goes up to this size at least, so that a heap with large slabs gets a figure too.
@@ -76,7 +80,8 @@ pub fn utilisation_of(
 ) -> Cell {
     let struct_bytes = contender.build(arena.lend(&Map::region(most))).struct_bytes();
     let start = Instant::now();
-    let smallest = smallest_that_fits(script.peak_bytes().max(LEAST_HEAP), most, |bytes| {
+    let peak = script.peak_bytes().max(LEAST_HEAP);
+    let mut fits = |bytes| {
         let map = Map::region(bytes);
         let replay = || {
             let heap = contender.build(arena.lend(&map));
@@ -92,7 +97,9 @@ pub fn utilisation_of(
             Ok(true)
         };
         contender.survive(replay).unwrap_or(Ok(false))
-    });
+    };
+    let smallest = smallest_that_fits(peak, most, &mut fits)
+        .and_then(|found| past_the_last_failure(found, peak.div_ceil(SPACING), most, fits));
     let share = |bytes| script.peak_bytes() as f64 / (bytes + struct_bytes) as f64;
     smallest.map_or_else(Cell::Absent, |bytes| Cell::exact(share(bytes)))
 }
@@ -120,6 +127,22 @@ fn smallest_that_fits(
     Ok(high)
 }
 
+/// Tries the sizes that follow `found`, `step` apart, and gives the one from which on none fails.
+fn past_the_last_failure(
+    found: usize,
+    step: usize,
+    most: usize,
+    mut fits: impl FnMut(usize) -> Result<bool, Absence>,
+) -> Result<usize, Absence> {
+    let size = |steps: usize| (found + steps * step).next_multiple_of(8);
+    for steps in (1..=LARGER_SIZES).rev().filter(|&steps| size(steps) <= most) {
+        if !fits(size(steps))? {
+            return Ok(size(steps + 1));
+        }
+    }
+    Ok(found)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -132,6 +155,14 @@ mod tests {
             assert!((need..=need + need / 1000).contains(&found), "{need}: {found}");
         }
         assert!(smallest_that_fits(100, 1000, |_| Ok(false)).is_err());
+    }
+
+    #[test]
+    fn a_size_that_fits_by_luck_does_not_count() {
+        let settled = |failures: &[usize]| {
+            past_the_last_failure(8000, 80, MIB, |size| Ok(!failures.contains(&size)))
+        };
+        assert_eq!((settled(&[]), settled(&[8080, 8800])), (Ok(8000), Ok(8880)));
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use kheap_rep::{Call, FRAME_TRACES, HEAP_TRACES, Trace, bundled_path};
+use kheap_rep::{Call, FRAME_TRACES, HEAP_TRACES, HELD_OUT_TRACES, Trace, bundled_path};
 
 use crate::arena::{GIB, MIB, PAGE};
 use crate::map::RAM_BYTES;
@@ -26,17 +26,20 @@ pub const AGEING: &str = "frames-aged";
 #[derive(Clone, Copy)]
 pub enum Group {
     Traces,
+    HeldOut,
     Habits,
     Random,
     Frames,
 }
 
 impl Group {
-    pub const ALL: [Self; 4] = [Self::Traces, Self::Habits, Self::Random, Self::Frames];
+    pub const ALL: [Self; 5] =
+        [Self::Traces, Self::HeldOut, Self::Habits, Self::Random, Self::Frames];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Traces => "traces",
+            Self::HeldOut => "held-out",
             Self::Habits => "habits",
             Self::Random => "random",
             Self::Frames => "frames",
@@ -46,6 +49,7 @@ impl Group {
     pub fn members(self) -> Vec<String> {
         match self {
             Self::Traces => HEAP_TRACES.map(String::from).into(),
+            Self::HeldOut => HELD_OUT_TRACES.map(String::from).into(),
             Self::Habits => HABITS.map(|habit| habit.name.into()).into(),
             Self::Random => random::MAX_SIZES.map(|max| format!("random-{max}")).into(),
             Self::Frames => FRAME_TRACES.map(String::from).into(),
@@ -85,7 +89,7 @@ impl Workload {
     /// Any workload that `--help` lists, or else the trace in the file of that name.
     pub fn named(name: &str) -> Result<Self> {
         let is_random = |max: &usize| name == format!("random-{max}");
-        let script = if HEAP_TRACES.contains(&name) {
+        let script = if HEAP_TRACES.contains(&name) || HELD_OUT_TRACES.contains(&name) {
             heap_script(&open(&bundled_path(name))?)
         } else if FRAME_TRACES.contains(&name) {
             from_trace(&open(&bundled_path(name))?, |size| size.max(PAGE))

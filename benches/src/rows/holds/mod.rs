@@ -6,14 +6,13 @@ mod calls;
 use std::time::Duration;
 
 use anyhow::Result;
-use kheap::{Growth, KernelHeap, LockedHeap};
-use kheap_stack::AlreadyMapped;
+use kheap::{KernelHeap, LockedHeap};
 
 use super::Setup;
 use crate::arena::{Arena, GIB, MIB, Memory};
 use crate::cpus::{CPUS, Host};
 use crate::heaps::locks::TimingLock;
-use crate::heaps::ours::SharedHeap;
+use crate::heaps::ours::{self, SharedHeap};
 use crate::map::Map;
 use crate::report::table::{Bound, Cell, Table, Unit, highest};
 use calls::{Holds, Piece, STEPS, Subject};
@@ -53,11 +52,8 @@ pub fn holds(setup: &Setup) -> Result<Vec<Table>> {
 /// # Safety
 /// The result must not be used after the loan of `memory` ends.
 unsafe fn growing(memory: Memory<'_>) -> Kernel {
-    let (heap, (start, len)) = (Kernel::empty(), memory.span());
-    let growth = Growth::new(&AlreadyMapped, start, len).limit(GIB).map_alone_from(2 * MIB);
-    // SAFETY: the window is writable, and the caller keeps the heap within its loan.
-    unsafe { heap.grow_from(growth) }.expect("a usable window");
-    heap
+    // SAFETY: the caller keeps the heap within the loan.
+    unsafe { ours::growing(memory, |growth| growth.limit(GIB).map_alone_from(2 * MIB)) }
 }
 
 /// For each step, the microseconds of the longest hold with any kind of piece.
