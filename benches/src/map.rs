@@ -82,6 +82,11 @@ impl Map {
         Self { ranges, physical: true }
     }
 
+    /// The same ranges, for a `KernelHeap` to take one by one through `add_region`.
+    pub fn without_physical_addresses(self) -> Self {
+        Self { physical: false, ..self }
+    }
+
     pub fn ranges(&self) -> &[Range<usize>] {
         &self.ranges
     }

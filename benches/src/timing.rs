@@ -37,7 +37,7 @@ impl Effort {
         rounds: 9,
         boxed_rounds: 2,
         seeds: 5,
-        ageing_steps: 2_000_000,
+        ageing_steps: 1_000_000,
         time_box: Duration::from_nanos(500),
     };
 

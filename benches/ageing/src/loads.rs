@@ -97,7 +97,7 @@ pub const TIDES: Load = Load {
     flush_period: Some(1700),
     choose: |rng, step| {
         const TIDE: usize = 20_000;
-        let is_filled = step / TIDE % 2 == 0 || rng.u8(0..10) == 0;
+        let is_filled = (step / TIDE).is_multiple_of(2) || rng.u8(0..10) == 0;
         (mostly_low(rng, TIDES.slots), is_filled.then(|| any_magnitude(rng, 4..11)))
     },
 };

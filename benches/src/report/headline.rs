@@ -86,7 +86,7 @@ fn a_loss_is_named_and_drawn() {
     let mut times = Table::new("", Unit::Nanos, &[ours::HEAP, peers::TALC]);
     times.push("won", [1.0, 8.0].map(Cell::exact).into());
     times.push("lost", [2.0, 1.0].map(Cell::exact).into());
-    times.sum_up("Speed", 1.0, 1.0);
+    times.sum_up("Speed");
     let mut results = Results::default();
     results.insert("replay", "", vec![times]);
     let line = table(&results).lines().last().unwrap().split_whitespace().collect::<String>();

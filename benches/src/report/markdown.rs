@@ -34,11 +34,28 @@ pub fn table(table: &Table) -> String {
     text
 }
 
-/// Every target in one table.
+/// Every target in one table, with a line for each. Where several parts of a target have the same
+/// bound, the worst of them stands for all.
 pub fn summary<'a>(goals: impl Iterator<Item = &'a Goal>) -> String {
-    let rows = goals.map(|goal| {
-        let result = result(goal).unwrap_or("no figure".into());
-        vec![goal.measure.clone(), result, bound(goal), verdict(goal).into()]
+    let mut targets: Vec<Vec<&Goal>> = Vec::new();
+    for goal in goals {
+        let Some(parts) = targets.iter_mut().find(|parts| parts[0].measure == goal.measure) else {
+            targets.push(vec![goal]);
+            continue;
+        };
+        match parts.iter_mut().find(|part| part.bound == goal.bound) {
+            Some(part) if goal.is_behind(part) => *part = goal,
+            Some(_) => {}
+            None => parts.push(goal),
+        }
+    }
+    let rows = targets.into_iter().map(|parts| {
+        let joined = |show: fn(&Goal) -> String| {
+            parts.iter().map(|part| show(part)).collect::<Vec<_>>().join(" / ")
+        };
+        let results = joined(|part| result(part).unwrap_or("no figure".into()));
+        let deciding = parts.iter().find(|part| !part.met()).unwrap_or(&parts[0]);
+        vec![deciding.measure.clone(), results, joined(bound), verdict(deciding).into()]
     });
     grid(&["Measure", "kheap", "Target", ""], rows)
 }
@@ -129,6 +146,18 @@ pub fn grid(head: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_target_has_one_line_and_is_missed_if_any_part_is() {
+        let goals = [(3.0, 2.0), (1.5, 1.0), (2.5, 2.0), (0.5, 1.0)].map(|(result, least)| Goal {
+            measure: "Speed".into(),
+            result: Some(result),
+            unit: Unit::Ratio,
+            bound: Bound::AtLeast(least),
+        });
+        let lines: Vec<_> = summary(goals.iter()).lines().map(String::from).collect();
+        assert_eq!(lines[2..], ["| Speed   | 2.50x / 0.50x | ≥ 2x / ≥ 1x | **missed** |"]);
+    }
 
     #[test]
     fn a_label_stays_text_in_its_own_cell() {

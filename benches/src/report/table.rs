@@ -118,7 +118,7 @@ pub fn lowest(mut values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
     values.try_fold(f64::INFINITY, |low, value| Some(value?.min(low)))
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Bound {
     AtLeast(f64),
     AtMost(f64),
@@ -131,7 +131,7 @@ impl Bound {
     }
 }
 
-/// A target, and how kheap did against it.
+/// A target, and how kheap did against it. Goals with the same `measure` are parts of one target.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Goal {
     pub measure: String,
@@ -147,6 +147,15 @@ impl Goal {
             Bound::AtLeast(bound) => result >= bound,
             Bound::AtMost(bound) => result <= bound,
         })
+    }
+
+    /// Whether its result is worse than that of `other`, which has the same bound.
+    pub fn is_behind(&self, other: &Self) -> bool {
+        match (self.result.zip(other.result), self.bound) {
+            (None, _) => self.result.is_none(),
+            (Some((own, other)), Bound::AtLeast(_)) => own < other,
+            (Some((own, other)), Bound::AtMost(_)) => own > other,
+        }
     }
 }
 
@@ -188,7 +197,7 @@ pub struct Table {
     pub against: String,
     pub lines: Vec<Line>,
     pub notes: Vec<String>,
-    /// Its goals are listed among the project's targets.
+    /// Its goals are among the project's targets. If not, they are limits that only this table shows.
     pub in_summary: bool,
     /// What the README and its chart call this comparison, if they show it.
     pub headline: Option<String>,
@@ -240,40 +249,43 @@ impl Table {
         };
         let cells = (0..self.columns.len()).map(column).collect();
         let ratio = geometric_mean(self.measured().map(|line| line.ratio));
-        self.push_summary("geometric mean", cells, ratio)
+        self.push_figures("geometric mean", cells, ratio)
     }
 
     /// Adds the lowest ratio.
     pub fn push_worst(&mut self) -> &mut Line {
         let ratio = lowest(self.measured().map(|line| line.ratio));
-        self.push_summary("worst", vec![Cell::BLANK; self.columns.len()], ratio)
+        self.push_figures("worst", vec![Cell::BLANK; self.columns.len()], ratio)
     }
 
-    /// Adds the mean and the worst ratio, holds each to its bound, and makes them a headline.
-    pub fn sum_up(&mut self, headline: &str, mean: f64, worst: f64) {
-        self.push_mean().expect_ratio(format!("{headline}: mean"), mean);
-        self.push_worst().expect_ratio(format!("{headline}: worst"), worst);
+    /// Adds the mean and the worst ratio, and makes them a headline.
+    pub fn sum_up(&mut self, headline: &str) {
+        self.push_mean();
+        self.push_worst();
         self.headline = Some(headline.into());
+    }
+
+    /// As [`sum_up`](Self::sum_up), and holds the two ratios to their bounds under one target.
+    pub fn sum_up_against(&mut self, headline: &str, target: &str, [mean, worst]: [f64; 2]) {
+        self.sum_up(headline);
+        for (line, bound) in self.lines.iter_mut().rev().zip([worst, mean]) {
+            line.expect_ratio(format!("{target}: mean / worst"), bound);
+        }
     }
 
     /// Adds a line that only holds a figure to its target.
     pub fn push_target(&mut self, measure: &str, result: Option<f64>, unit: Unit, bound: Bound) {
-        let cells = vec![Cell::BLANK; self.columns.len()];
-        self.push_summary(&measure.replace('`', ""), cells, None)
-            .expect(measure, result, unit, bound);
+        self.push_summary(&measure.replace('`', "")).expect(measure, result, unit, bound);
+    }
+
+    /// Adds a blank line below the measured ones.
+    pub fn push_summary(&mut self, label: &str) -> &mut Line {
+        self.push_figures(label, vec![Cell::BLANK; self.columns.len()], None)
     }
 
     /// Replaces the first columns' headings.
     pub fn rename(&mut self, headings: &[&str]) {
         self.columns.iter_mut().zip(headings).for_each(|(column, &new)| column.0 = new.into());
-    }
-
-    /// On each measured line, the figure under one heading over that under another.
-    pub fn quotients(&self, over: &str, under: &str) -> impl Iterator<Item = Option<f64>> {
-        let column = |heading| self.columns.iter().position(|(name, _)| name == heading);
-        let [over, under] = [over, under].map(|heading| column(heading).expect("a heading"));
-        self.measured()
-            .map(move |line| Some(line.cells[over].value()? / line.cells[under].value()?))
     }
 
     /// Adds the highest figure of each column.
@@ -283,7 +295,7 @@ impl Table {
                 .map_or(Cell::BLANK, Cell::exact)
         };
         let cells = (0..self.columns.len()).map(column).collect();
-        self.push_summary("highest", cells, None)
+        self.push_figures("highest", cells, None)
     }
 
     /// For a user's traces, on which no target was set. One line needs no summing up either.
@@ -302,7 +314,7 @@ impl Table {
         self.lines.iter().filter_map(|line| line.goal.as_ref())
     }
 
-    fn push_summary(&mut self, label: &str, cells: Vec<Cell>, ratio: Option<f64>) -> &mut Line {
+    fn push_figures(&mut self, label: &str, cells: Vec<Cell>, ratio: Option<f64>) -> &mut Line {
         self.lines.push_mut(Line { label: label.into(), cells, ratio, goal: None, summary: true })
     }
 

@@ -58,7 +58,8 @@ pub fn ageing(setup: &Setup) -> Result<Vec<Table>> {
     let most = highest(where_talc_refuses_none.into_iter());
     let measure = "Large buffers refused in ageing, where talc refuses none";
     refused.push_target(measure, most, Unit::Whole, Bound::AtMost(0.0));
-    largest.sum_up("The largest block after ageing", 0.8, 0.35);
+    let name = "The largest block after ageing";
+    largest.sum_up_against(name, name, [0.8, 0.35]);
     Ok(vec![refused, largest])
 }
 

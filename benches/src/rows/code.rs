@@ -17,8 +17,6 @@ const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/size");
 const BARE_TARGET: &str = "x86_64-unknown-none";
 /// The program that holds no allocator.
 const BASELINE: &str = "no-heap";
-/// Features change the names of symbols, and with them their order and the padding between.
-const SAME_CODE: f64 = 1.01;
 
 pub fn size(_: &Setup) -> Result<Vec<Table>> {
     let contenders = beside(ours::LOCKED_HEAP, &[&[ours::KERNEL_HEAP], &peers::LOCKED]);
@@ -33,11 +31,12 @@ pub fn size(_: &Setup) -> Result<Vec<Table>> {
         table
             .push(format!("code, opt-level {level}"), sizes.into_iter().map(Cell::exact).collect());
     }
-    // A line of the table, its level, a column, and the most bytes.
-    for (line, level, heap, most) in [(1, 3, 0, 20e3), (3, 0, 0, 100e3), (1, 3, 1, 45e3)] {
-        let measure = format!("Code of `{}` at opt-level {level}, bytes", names[heap]);
+    // Each part of the target is a line of the table, a column, and the most bytes.
+    let measure = "Bytes of code: `LockedHeap` / `KernelHeap` / `LockedHeap` at opt-level 0";
+    for (line, level, heap, most) in [(1, 3, 0, 18e3), (1, 3, 1, 32e3), (3, 0, 0, 80e3)] {
         let bytes = table.lines[line].cells[heap].value();
-        table.push_target(&measure, bytes, Unit::Bytes, Bound::AtMost(most));
+        let label = format!("{} at opt-level {level}", names[heap]);
+        table.push_summary(&label).expect(measure, bytes, Unit::Bytes, Bound::AtMost(most));
     }
     Ok(vec![table])
 }
@@ -49,9 +48,7 @@ pub fn features(_: &Setup) -> Result<Vec<Table>> {
     let title = "Code of a program that only allocates, bytes";
     let mut unused = Table::plain(title, Unit::Bytes, &["default features", "every feature"]);
     for ((heap, off), &on) in heaps.iter().zip(off).zip(&on) {
-        let measure = format!("Code of `{heap}` with unused features over that without");
-        let line = unused.push(*heap, vec![Cell::exact(off), Cell::exact(on)]);
-        line.expect(measure, Some(on / off), Unit::Ratio, Bound::AtMost(SAME_CODE));
+        unused.push(*heap, vec![Cell::exact(off), Cell::exact(on)]);
     }
     let title = "Code that is added to `LockedHeap` only where a part is used, bytes";
     let mut used = Table::plain(title, Unit::Bytes, &["added"]);

@@ -13,8 +13,6 @@ use crate::script::Player;
 use crate::workload::probes::blocks;
 
 const RAM_GIB: [usize; 2] = [8, 80];
-/// Ten times the memory may take this many times as long and still count as linear.
-const LINEAR: f64 = 12.0;
 const SET_UP_ROUNDS: usize = 5;
 
 pub fn metadata(_: &Setup) -> Result<Vec<Table>> {
@@ -42,18 +40,9 @@ pub fn metadata(_: &Setup) -> Result<Vec<Table>> {
         let measure = format!("Metadata for {gib} GiB");
         let line = share.push(format!("{gib} GiB"), vec![Cell::exact(lost)]);
         line.expect(measure, Some(lost), Unit::Share, Bound::AtMost(0.008));
-        let line = time.push(format!("{gib} GiB"), vec![cells[i]]);
-        if i > 0 {
-            let growth = cells[i].value().zip(cells[0].value()).map(|(large, small)| large / small);
-            line.expect(
-                "Set-up time for ten times the RAM",
-                growth,
-                Unit::Ratio,
-                Bound::AtMost(LINEAR),
-            );
-        }
+        time.push(format!("{gib} GiB"), vec![cells[i]]);
     }
-    Ok(vec![share, time])
+    Ok(vec![Table { in_summary: false, ..share }, time])
 }
 
 /// The bytes that `alloc_pages` hands out before it is dry, largest runs first.

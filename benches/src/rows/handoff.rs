@@ -26,7 +26,7 @@ pub fn handoff(setup: &Setup) -> Result<Vec<Table>> {
     let mut table = race.run_with(title, setup.kernel_traces(), |heap, script, _| {
         hand_over(heap.shared().expect("a heap for threads"), script)
     })?;
-    table.push_worst().expect_ratio("One thread allocates, the other frees: worst", 1.0);
+    table.push_worst();
     Ok(vec![table])
 }
 

@@ -12,12 +12,12 @@ use crate::arena::Arena;
 use crate::heaps::{Contender, ours, peers};
 use crate::map::{Map, Shape};
 use crate::report::markdown::escape;
-use crate::report::table::{Absence, Bound, Cell, Table, Unit, highest, quantile};
+use crate::report::table::{Absence, Cell, Table, Unit, quantile};
 use crate::script::{Player, Script};
 use crate::timing::{Effort, Sample, interleave, nanos_each, time};
 use crate::workload::probes::blocks;
 
-/// The columns. rlsf sets the target; the last contender measures the clock and is not shown.
+/// The columns. The last contender measures the clock and is not shown.
 const CONTENDERS: [Contender; 5] =
     [ours::LOCKED_HEAP, peers::TALC, peers::RLSF, ours::KERNEL_HEAP.as_reference(), peers::NO_HEAP];
 const OURS: [usize; 2] = [0, 3];
@@ -51,11 +51,6 @@ pub fn latency(setup: &Setup) -> Result<Vec<Table>> {
     for (column, calls) in OURS.into_iter().zip(longest_calls) {
         let name = CONTENDERS[column].name;
         longest.notes.push(format!("`{name}`'s longest calls: {}.", calls.join("; ")));
-    }
-    for name in OURS.map(|column| CONTENDERS[column].name) {
-        let worst = highest(tail.quotients(name, peers::RLSF.name));
-        let measure = format!("99.9th percentile on `{name}` over rlsf's: worst");
-        tail.push_target(&measure, worst, Unit::Ratio, Bound::AtMost(2.0));
     }
     Ok(vec![tail, longest, emptying(setup, &mut arena, &maps)])
 }

@@ -26,10 +26,9 @@ pub fn locks(setup: &Setup) -> Result<Vec<Table>> {
     let traces = push_lines(&mut table, ours::COUNTED_HEAP, setup.kernel_traces())?;
     let habits = push_lines(&mut table, ours::COUNTED_HEAP, &Group::Habits.load()?)?;
     push_lines(&mut table, ours::COUNTED_PAGES, &Group::Frames.load()?)?;
-    for (what, most, bound) in [("Linux trace", traces, 20.0), ("habit", habits, 10.0)] {
-        let measure = format!("Locks in 1,000 calls on {SIMULATED_CPUS} CPUs: worst {what}");
-        table.push_target(&measure, most, Unit::Count, Bound::AtMost(bound));
-    }
+    let measure = format!("Locks in 1,000 calls on {SIMULATED_CPUS} CPUs: worst trace or habit");
+    let most = highest([traces, habits].into_iter());
+    table.push_target(&measure, most, Unit::Count, Bound::AtMost(10.0));
     table.notes.push("A heap behind one lock takes it 1,000 times.".into());
     Ok(vec![table])
 }

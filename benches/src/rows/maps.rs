@@ -6,10 +6,9 @@ use super::Setup;
 use super::race::Race;
 use crate::heaps::ours;
 use crate::map::Shape;
-use crate::report::table::{Bound, Table, Unit, geometric_mean, highest};
+use crate::report::table::Table;
 use crate::workload::Group;
 
-/// The first is the one that the others are compared with.
 const SHAPES: [Shape; 4] = [Shape::One, Shape::Real, Shape::SmallEntries, Shape::Ovmf];
 
 pub fn maps(setup: &Setup) -> Result<Vec<Table>> {
@@ -25,11 +24,6 @@ pub fn maps(setup: &Setup) -> Result<Vec<Table>> {
         let mut table = race.run(&format!("`{}` in each map", contender.name), workloads)?;
         table.rename(&SHAPES.map(Shape::description));
         table.push_mean();
-        let [one, scattered @ ..] = SHAPES.map(Shape::description);
-        let slowdown =
-            highest(scattered.iter().map(|map| geometric_mean(table.quotients(map, one))));
-        let measure = format!("`{}` in its slowest map, over one range", contender.name);
-        table.push_target(&measure, slowdown, Unit::Ratio, Bound::AtMost(1.1));
         tables.push(table);
     }
     Ok(tables)

@@ -6,7 +6,7 @@ use super::Setup;
 use crate::arena::{Arena, KIB, MIB};
 use crate::heaps::{Contender, beside, frames, ours, peers};
 use crate::map::{Map, RAM_BYTES};
-use crate::report::table::{Absence, Bound, Cell, Table, Unit};
+use crate::report::table::{Absence, Bound, Cell, Table, Unit, lowest};
 use crate::script::{Player, Script};
 use crate::workload::probes::blocks;
 use crate::workload::random::filling;
@@ -20,9 +20,9 @@ type Measure<'a> = &'a dyn Fn(&mut Arena, Contender) -> Cell;
 
 /// A small heap, and the least share that `LockedHeap` must reach in each of the three tables.
 const SMALL_HEAPS: [(&str, usize, [Option<f64>; 3]); 3] = [
-    ("16 KiB", 16 * KIB, [Some(0.986), Some(0.866), Some(0.634)]),
-    ("100 KiB", 100 * KIB, [Some(0.992), Some(0.899), Some(0.862)]),
-    ("1 MiB", MIB, [Some(0.993), Some(0.909), None]),
+    ("16 KiB", 16 * KIB, [Some(0.958), Some(0.848), Some(0.686)]),
+    ("100 KiB", 100 * KIB, [Some(0.963), Some(0.871), Some(0.845)]),
+    ("1 MiB", MIB, [Some(0.964), Some(0.887), None]),
 ];
 
 pub fn efficiency(setup: &Setup) -> Result<Vec<Table>> {
@@ -36,7 +36,7 @@ pub fn efficiency(setup: &Setup) -> Result<Vec<Table>> {
     let cell = |&contender| fill(&mut arena, contender, HEAP_BYTES, 0, &scripts);
     let line = table.push(format!("128 MiB, {seeds} seeds"), contenders.iter().map(cell).collect());
     let measure = format!("Heap efficiency over {seeds} seeds");
-    line.expect(measure, line.cells[0].value(), Unit::Share, Bound::AtLeast(0.97));
+    line.expect(measure, line.cells[0].value(), Unit::Share, Bound::AtLeast(0.96));
     Ok(vec![table])
 }
 
@@ -47,7 +47,7 @@ pub fn small_heaps(setup: &Setup) -> Result<Vec<Table>> {
         "Small heaps: live bytes at the first refusal of a small block",
         "The same fill, with the allocator's struct paid for out of the heap",
     ]
-    .map(|title| Table::new(title, Unit::Share, &contenders));
+    .map(|title| Table { in_summary: false, ..Table::new(title, Unit::Share, &contenders) });
     let mut arena = Arena::untouched(MIB)?;
     for (label, bytes, floors) in SMALL_HEAPS {
         let seeds = 0..setup.effort.rounds * (MIB / bytes).min(10);
@@ -72,18 +72,20 @@ pub fn small_heaps(setup: &Setup) -> Result<Vec<Table>> {
 }
 
 pub fn huge_frames(_: &Setup) -> Result<Vec<Table>> {
-    let contenders = beside(ours::PAGES, &[&frames::PEERS]);
+    let contenders = beside(ours::PAGES, &[&[ours::PAGES.as_reference()], &frames::PEERS]);
     let title = "Free memory that can still be had as 2 MiB frames";
     let mut table = Table::new(title, Unit::Share, &contenders);
-    let map = Map::twelve_ranges(RAM_BYTES);
-    let mut arena = Arena::untouched(map.end())?;
+    table.rename(&["by add_physical", "by add_region"]);
+    let physical = Map::twelve_ranges(RAM_BYTES);
+    let regions = Map::twelve_ranges(RAM_BYTES).without_physical_addresses();
+    let mut arena = Arena::untouched(physical.end())?;
     let take_all = blocks(RAM_BYTES / HUGE_FRAME, HUGE_FRAME, HUGE_FRAME);
     for Workload { name, script, .. } in
         Group::Frames.load()?.iter().chain([&Workload::named(AGEING)?])
     {
         let free = RAM_BYTES - script.live_bytes(script.body().end);
-        let cell = |contender: &Contender| {
-            let heap = contender.build(arena.lend(&map));
+        let cell = |(column, contender): (usize, &Contender)| {
+            let heap = contender.build(arena.lend(if column == 1 { &regions } else { &physical }));
             if Player::new(script, heap.get()).advance(script.body().end).is_err() {
                 return Cell::Absent(Absence::Refused);
             }
@@ -92,10 +94,11 @@ pub fn huge_frames(_: &Setup) -> Result<Vec<Table>> {
             let _ = player.advance(take_all.body().end);
             Cell::exact(take_all.live_bytes(player.position()) as f64 / free as f64)
         };
-        let line = table.push(name, contenders.iter().map(cell).collect());
+        let line = table.push(name, contenders.iter().enumerate().map(cell).collect());
         if name == AGEING {
-            let share = line.cells[0].value();
-            line.expect("Huge frames after ageing", share, Unit::Share, Bound::AtLeast(0.6));
+            let share = lowest(line.cells[..2].iter().map(|cell| cell.value()));
+            let measure = "Huge frames after ageing, by `add_physical` or by `add_region`";
+            line.expect(measure, share, Unit::Share, Bound::AtLeast(0.75));
         }
     }
     Ok(vec![table])

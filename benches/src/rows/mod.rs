@@ -67,7 +67,7 @@ pub static ROWS: &[Row] = &[
     Row::new("latency", "the 99.9th percentile and the longest call", latency::latency).on_traces(),
     Row::new("holds", "the longest hold of a lock in a chequered heap", holds::holds),
     Row::new("locks", "lock acquisitions with 64 simulated CPUs", locks::locks),
-    Row::new("huge-frames", "2 MiB frames left after the traces and after ageing", memory::huge_frames),
+    Row::new("huge-frames", "2 MiB frames left after the traces and after ageing, in both set-ups", memory::huge_frames),
     Row::new("utilisation", "the smallest heap for each trace", utilisation::utilisation).on_traces(),
     Row::new("ageing", "large buffers and the largest block under long, steady loads", ageing::ageing),
     Row::new("held-out", "the main comparisons on four more programs", held_out::held_out),
@@ -82,7 +82,7 @@ pub static ROWS: &[Row] = &[
     Row::new("features", "what features cost where they are not used", code::features),
     Row::new("scaling", "instructions with ten times the blocks, holes or regions", scaling::scaling),
     Row::new("fast-paths", "instructions on the fast paths", scaling::fast_paths),
-    Row::new("ceilings", "instructions in one range, against fixed ceilings", scaling::ceilings),
+    Row::new("ceilings", "instructions of a cached call, against fixed ceilings", scaling::ceilings),
 ];
 
 /// The rows that a user's trace gets unless `--only` names others.

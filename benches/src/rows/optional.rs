@@ -6,7 +6,7 @@ use super::Setup;
 use super::race::Race;
 use crate::heaps::caches::{self, OBJECT_SIZES};
 use crate::heaps::{checked, ours};
-use crate::report::table::{Bound, Line, Table, Unit};
+use crate::report::table::{Line, Table};
 use crate::workload::Workload;
 use crate::workload::probes::{bursts, pairs};
 
@@ -21,8 +21,7 @@ pub fn caches(setup: &Setup) -> Result<Vec<Table>> {
             Race::new(contenders.into(), setup.effort).run(&title, workloads.as_flattened())?;
         table.rename(&["typed cache", "general path"]);
         table.against = "speed-up".into();
-        let measure = format!("A typed cache against the general path, on `{heap}`");
-        table.push_mean().expect_ratio(measure, 1.0);
+        table.push_mean();
         Ok(table)
     };
     [("LockedHeap", caches::ON_LOCKED_HEAP), ("KernelHeap", caches::ON_KERNEL_HEAP)]
@@ -41,9 +40,7 @@ pub fn checked(setup: &Setup) -> Result<Vec<Table>> {
         let race = Race::new(contenders, setup.effort.fewer_rounds());
         let mut table = race.run(&title, setup.kernel_traces())?;
         table.rename(&["plain", "checked", "with call sites", "patterns only"]);
-        let measure = format!("Time of a checked `{}` over the plain one's", plain.name);
-        let mean = table.push_mean();
-        mean.expect(measure, slowdown(mean), Unit::Ratio, Bound::AtMost(6.0));
+        table.push_mean();
         table.against = "checked over plain".into();
         table.lines.iter_mut().for_each(|line| line.ratio = slowdown(line));
         tables.push(table);

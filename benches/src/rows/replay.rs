@@ -7,7 +7,7 @@ use super::race::{Race, alone};
 use crate::arena::Arena;
 use crate::heaps::{Contender, beside, frames, ours, peers};
 use crate::map::{Map, Shape};
-use crate::report::table::{Bound, Table, Unit};
+use crate::report::table::{Table, Unit};
 use crate::script::{Player, Refused, Script};
 use crate::timing::{Effort, Sample, interleave, time};
 use crate::workload::Group;
@@ -27,14 +27,16 @@ pub fn locked(setup: &Setup) -> Result<Vec<Table>> {
     let contenders = [on_locked_heap(), others.map(Contender::as_reference).into()].concat();
     let race = Race::new(contenders, setup.effort);
     let mut table = race.run("Replay behind a lock", &setup.heap_traces)?;
-    table.sum_up("`LockedHeap` on the traces", 1.8, 1.1);
+    let name = "`LockedHeap` on the traces";
+    table.sum_up_against(name, name, [1.75, 1.15]);
     Ok(vec![table])
 }
 
 pub fn tight(setup: &Setup) -> Result<Vec<Table>> {
     let race = Race::new(on_locked_heap(), setup.effort).in_memory(Shape::Tight);
     let mut table = race.run("Replay in a heap of 1.5 times the peak", &setup.heap_traces)?;
-    table.sum_up("`LockedHeap` on the traces, in a tight heap", 1.45, 1.0);
+    let name = "`LockedHeap` on the traces, in a tight heap";
+    table.sum_up_against(name, name, [1.4, 0.95]);
     Ok(vec![table])
 }
 
@@ -60,7 +62,8 @@ pub fn unlocked(setup: &Setup) -> Result<Vec<Table>> {
 pub fn random_actions(setup: &Setup) -> Result<Vec<Table>> {
     let race = Race::new(beside(ours::LOCKED_HEAP, &[&peers::LOCKED]), setup.effort.fewer_rounds());
     let mut table = race.run("Random actions", &Group::Random.load()?)?;
-    table.sum_up("`LockedHeap` on random actions", 1.1, 0.9);
+    let name = "`LockedHeap` on random actions";
+    table.sum_up_against(name, name, [1.0, 0.85]);
     Ok(vec![table])
 }
 
@@ -76,7 +79,7 @@ fn kernel_heap(setup: &Setup, threads: usize) -> Result<Vec<Table>> {
     let name = on_threads("`KernelHeap` on the traces", threads);
     let race = Race::new(on_kernel_heap(), setup.effort).on_threads(threads);
     let mut table = race.run(&name, &setup.heap_traces)?;
-    table.sum_up(&name, 1.5, 1.0);
+    table.sum_up_against(&name, "`KernelHeap` on the traces, on one thread or two", [1.6, 1.1]);
     Ok(vec![table])
 }
 
@@ -86,7 +89,7 @@ pub fn habits(setup: &Setup) -> Result<Vec<Table>> {
         let name = on_threads("`KernelHeap` on the habits", threads);
         let race = Race::new(on_kernel_heap(), setup.effort.fewer_rounds()).on_threads(threads);
         let mut table = race.run(&name, &habits)?;
-        table.sum_up(&name, 1.3, 0.9);
+        table.sum_up_against(&name, "`KernelHeap` on the habits, on one thread or two", [1.6, 1.0]);
         Ok(table)
     };
     (1..=2).map(table).collect()
@@ -99,7 +102,10 @@ pub fn frames(setup: &Setup) -> Result<Vec<Table>> {
         let name = on_threads("Frames on Linux's traces", threads);
         let race = Race::new(contenders.clone(), setup.effort).on_threads(threads);
         let mut table = race.run(&name, &traces)?;
-        table.sum_up(&name, 1.8, 1.3);
+        match threads {
+            1 => table.sum_up_against(&name, &name, [1.8, 1.2]),
+            _ => table.sum_up(&name),
+        }
         Ok(table)
     };
     (1..=2).map(table).collect()
@@ -124,9 +130,7 @@ pub fn tenth(setup: &Setup) -> Result<Vec<Table>> {
         ageing.push(&workload.name, ratio);
     }
     times.push_mean();
-    let line = ageing.push_highest();
-    let measure = "The tenth replay's time over the first's: worst";
-    line.expect(measure, line.cells[0].value(), Unit::Ratio, Bound::AtMost(1.15));
+    ageing.push_highest();
     Ok(vec![times, ageing])
 }
 

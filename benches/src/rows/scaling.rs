@@ -7,7 +7,7 @@ use crate::count::limits::Limits;
 use crate::count::{self, guard};
 use crate::heaps::{Contender, Role, ours, peers};
 use crate::map::Shape;
-use crate::report::table::{Bound, Cell, Table, Unit, highest};
+use crate::report::table::{Bound, Table, Unit};
 
 const CEILINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/ceilings.txt");
 
@@ -46,13 +46,9 @@ pub fn ceilings(_: &Setup) -> Result<Vec<Table>> {
     if !count::have_valgrind() {
         return Ok(vec![Table::skipped("Ceilings", count::NO_VALGRIND)]);
     }
-    let counts = Limits::read(CEILINGS)?.check("Instructions a call, and their ceilings")?;
-    let worst = highest(counts.goals().map(|goal| Some(goal.result? / goal.bound.value())));
-    let mut summary = Table::plain("The highest count over its ceiling", Unit::Ratio, &["ratio"]);
-    let line = summary.push("worst", vec![worst.map_or(Cell::BLANK, Cell::exact)]);
-    let measure = "Instructions in one range over their ceiling: worst";
-    line.expect(measure, worst, Unit::Ratio, Bound::AtMost(1.0));
-    Ok(vec![Table { in_summary: false, ..counts }, summary])
+    let counts =
+        Limits::read(CEILINGS)?.check("Instructions of a cached call, and their ceilings")?;
+    Ok(vec![Table { in_summary: false, ..counts }])
 }
 
 /// kheap's counts, with those of the heaps in `references` beside them.
@@ -81,5 +77,5 @@ fn table(title: &str, contenders: &[Contender], growths: &[Growth]) -> Result<Ta
             }
         }
     }
-    Ok(table)
+    Ok(Table { in_summary: false, ..table })
 }

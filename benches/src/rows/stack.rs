@@ -28,5 +28,5 @@ pub fn stack(_: &Setup) -> Result<Vec<Table>> {
         let measure = format!("Stack at opt-level 0, bytes: {name}");
         line.expect(measure, Some(bytes), Unit::Bytes, Bound::AtMost(most as f64));
     }
-    Ok(vec![table])
+    Ok(vec![Table { in_summary: false, ..table }])
 }

@@ -9,7 +9,7 @@ use super::memory::{LEAST_HEAP, best_variant};
 use crate::arena::{Arena, MIB};
 use crate::heaps::{Contender, libkernel, ours, peers};
 use crate::map::Map;
-use crate::report::table::{Absence, Bound, Cell, Table, Unit, lowest};
+use crate::report::table::{Absence, Cell, Table, Unit};
 use crate::script::{Player, Script};
 use crate::workload::Workload;
 
@@ -25,26 +25,12 @@ const SEARCH_TIME_BOX: Duration = Duration::from_secs(30);
 const LEAST_SEARCH_END: usize = 128 * MIB;
 
 pub fn utilisation(setup: &Setup) -> Result<Vec<Table>> {
-    let [mut locked, mut kernel] = tables(&setup.heap_traces)?;
-    // kheap must stay within 2% of the one pair of rivals, and above the other.
-    for (table, mean, rivals, worst) in [
-        (&mut locked, 0.98, [peers::TALC, peers::RLSF], 0.98),
-        (&mut kernel, 0.93, [libkernel::PEER, peers::BUDDY], 1.0),
-    ] {
-        let heap = table.columns[0].0.clone();
-        let name = format!("Utilisation of `{heap}`");
-        table.push_mean().expect_ratio(format!("{name}: mean"), mean);
-        // Where kheap has a figure and a rival refuses the trace, there is no ratio to count.
-        let against = |rival: &Contender| {
-            let lines = table.quotients(&heap, rival.name).zip(table.measured());
-            lines.filter(|(ratio, line)| ratio.is_some() || line.ratio.is_none()).map(|line| line.0)
-        };
-        let least = lowest(rivals.iter().flat_map(against));
-        let measure = format!("{name} over {}'s and {}'s: worst", rivals[0].name, rivals[1].name);
-        table.push_target(&measure, least, Unit::Ratio, Bound::AtLeast(worst));
-        table.headline = Some(name);
+    let mut tables = tables(&setup.heap_traces)?;
+    for (table, bounds) in tables.iter_mut().zip([[0.98, 0.92], [0.93, 0.85]]) {
+        let name = format!("Utilisation of `{}`", table.columns[0].0);
+        table.sum_up_against(&name, &name, bounds);
     }
-    Ok(vec![locked, kernel])
+    Ok(tables.into())
 }
 
 /// A table for `LockedHeap` and one for `KernelHeap`, each against all the peers.

@@ -18,7 +18,7 @@ const MARKERS: [&str; 2] = ["<!-- bench:kernel -->", "<!-- /bench:kernel -->"];
 const ALLOCATORS: [&str; 5] =
     ["LockedHeap", "KernelHeap", "talc", "talc, masked", "linked_list_allocator"];
 /// The target: the most instructions that `KernelHeap` may run for each of talc's, both masking.
-const MOST_OVER_TALC: f64 = 0.6;
+const MOST_OVER_TALC: f64 = 0.55;
 
 type Costs = [f64; ALLOCATORS.len()];
 
@@ -174,7 +174,7 @@ mod tests {
                       linked_list_allocator\t300\n";
         let text = table(&[("boot", costs(output, 10).unwrap())], true);
         assert!(text.contains("| boot | 20.0 | 50.0 | 70.0 | 100.0 | 30.0 | 0.50 |\n"), "{text}");
-        assert!(text.ends_with(" 0.50; ≤ 0.6: met |\n"), "{text}");
+        assert!(text.ends_with(" 0.50; ≤ 0.55: met |\n"), "{text}");
         assert_eq!(costs("LockedHeap\t200\n", 10), None);
     }
 }
