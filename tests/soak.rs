@@ -14,6 +14,8 @@ const RAM: usize = scaled(32 * MIB, 2 * MIB);
 const ROUNDS: usize = scaled(100, 2);
 const SURVIVORS: usize = 50;
 const MAILBOX: usize = 256;
+/// With fewer calls the first rounds leave the heap nearly fresh, so its largest block has yet to settle.
+const CALLS_TO_SETTLE: u64 = 1_000_000;
 
 type Worker<'a> = Driver<&'a SimHeap<false>>;
 
@@ -48,6 +50,42 @@ fn overhead(stats: &Stats) -> usize {
     stats.total - stats.free - stats.live
 }
 
+/// The samples from one quarter of the run. A run of very few rounds has none in its later ones.
+fn quarter(samples: &[usize], index: usize) -> Option<&[usize]> {
+    samples.chunks(ROUNDS.div_ceil(4)).nth(index)
+}
+
+fn mean(samples: &[usize]) -> usize {
+    samples.iter().sum::<usize>() / samples.len()
+}
+
+fn expect_no_drift(overheads: &[usize]) {
+    // The first quarter is left out: the caches fill in it.
+    let Some((early, late)) = quarter(overheads, 1).zip(quarter(overheads, 3)) else { return };
+    let swing = early.iter().max().unwrap() - early.iter().min().unwrap();
+    let noise = (swing / 2).max(RAM / 32);
+    let [early, late] = [early, late].map(mean);
+    println!(
+        "mean held: {} KiB in the second quarter, {} KiB in the last",
+        early / KIB,
+        late / KIB
+    );
+    assert!(late <= early + noise, "the memory held drifts from {early} B to {late} B");
+}
+
+/// The survivors of a round lie wherever a full heap had room for them, so one sample is mostly
+/// chance. Even the mean of a quarter can fall by two fifths by chance, but not by two thirds.
+fn expect_no_decay(largest: &[usize]) {
+    let Some((early, late)) = quarter(largest, 0).zip(quarter(largest, 3)) else { return };
+    let [early, late] = [early, late].map(mean);
+    println!(
+        "mean largest block: {} KiB in the first quarter, {} KiB in the last",
+        early / KIB,
+        late / KIB
+    );
+    assert!(late >= early / 3, "the largest block decays from {early} B to {late} B");
+}
+
 #[test]
 fn no_byte_changes_no_frame_is_lost_and_nothing_drifts() {
     let (calls, seed) =
@@ -69,7 +107,7 @@ fn no_byte_changes_no_frame_is_lost_and_nothing_drifts() {
     let mut workers =
         [0, 1].map(|cpu| (Driver::new(&heap, rules.clone()), Dice::seeded(seed ^ cpu << 63, 0)));
     let mailboxes = [(); 2].map(|()| Mutex::new(Vec::new()));
-    let mut overheads = Vec::new();
+    let (mut overheads, mut largest) = (Vec::new(), Vec::new());
     for round in 1..=ROUNDS as u64 {
         let until = (calls * round).div_ceil(2 * ROUNDS as u64);
         thread::scope(|scope| {
@@ -92,18 +130,19 @@ fn no_byte_changes_no_frame_is_lost_and_nothing_drifts() {
         let stats = heap.stats();
         assert_eq!(stats.live, workers.iter().map(|(driver, _)| driver.shadow.bytes()).sum());
         overheads.push(overhead(&stats));
+        largest.push(stats.largest);
         if round % 10 == 0 {
-            println!("{round:3}%: {} KiB held beyond the live blocks", overhead(&stats) / KIB);
+            let (held, largest) = (overhead(&stats) / KIB, stats.largest / KIB);
+            println!(
+                "{round:3}%: {held} KiB held beyond the live blocks; the largest block has {largest} KiB"
+            );
         }
     }
 
-    // The first quarter is left out: the caches fill in it.
-    let quarter = |index| overheads.chunks(ROUNDS.div_ceil(4)).nth(index).unwrap_or(&[0]);
-    let [early, late] =
-        [1, 3].map(|index| quarter(index).iter().sum::<usize>() / quarter(index).len());
-    let swing = quarter(1).iter().max().unwrap() - quarter(1).iter().min().unwrap();
-    let noise = (swing / 2).max(RAM / 32);
-    assert!(late <= early + noise, "the memory held drifts from {early} B to {late} B");
+    expect_no_drift(&overheads);
+    if calls >= CALLS_TO_SETTLE {
+        expect_no_decay(&largest);
+    }
     for (cpu, (driver, _)) in workers.iter_mut().enumerate() {
         machine::switch_to(cpu);
         driver.free_all();
@@ -112,9 +151,4 @@ fn no_byte_changes_no_frame_is_lost_and_nothing_drifts() {
     let (end, made) = (heap.stats(), workers.iter().map(|(driver, _)| driver.calls).sum::<u64>());
     assert_eq!((heap.validate(), end.free, end.largest), (Ok(()), fresh.free, fresh.largest));
     println!("{made} calls, {} refused; every frame is back", end.refusals);
-    println!(
-        "mean held: {} KiB in the second quarter, {} KiB in the last",
-        early / KIB,
-        late / KIB
-    );
 }

@@ -30,6 +30,8 @@ struct Samples {
     live: usize,
     /// What is [held](frames::held) beside the live bytes.
     overhead: usize,
+    /// The largest block that the heap could serve without growing.
+    largest: usize,
 }
 
 pub fn play() {
@@ -40,7 +42,7 @@ pub fn play() {
     let free = FreeFrames::count();
 
     println!(
-        "\nseconds  allocations  refused  injected  evicted  live KiB  overhead KiB  records KiB"
+        "\nseconds  allocations  refused  injected  evicted  live KiB  overhead KiB  records KiB  largest KiB"
     );
     let parts: [Samples; PARTS as usize] = workload::with_timers(|| {
         let start = clock::now();
@@ -50,12 +52,13 @@ pub fn play() {
             let [allocated, refused, evicted] =
                 [Count::Allocated, Count::Refused, Count::Evicted].map(Count::total);
             println!(
-                "{:>7} {allocated:>12} {refused:>8} {:>9} {evicted:>8} {:>9} {:>13} {:>12}",
+                "{:>7} {allocated:>12} {refused:>8} {:>9} {evicted:>8} {:>9} {:>13} {:>12} {:>12}",
                 (clock::now() - start).as_secs(),
                 SUPPLY.failures(),
                 samples.live / samples.count / 1024,
                 samples.overhead / samples.count / 1024,
                 HEAP.stats().metadata / 1024,
+                samples.largest / samples.count / 1024,
             );
             samples
         })
@@ -68,11 +71,12 @@ pub fn play() {
         Count::Foreign.total(),
     );
     // The first two parts fill the shelf and the caches.
-    expect_no_drift(&parts[2..6], &parts[6..]);
+    expect_steady(&parts[2..6], &parts[6..]);
     free.expect_back();
 }
 
-fn expect_no_drift(early: &[Samples], late: &[Samples]) {
+/// Panics if the heap holds more in the late parts than in the early ones, or its largest block decays.
+fn expect_steady(early: &[Samples], late: &[Samples]) {
     /// One sample is a few MiB off either way, and the error of a mean shrinks with the root of
     /// their number.
     const SCATTER: usize = 16 << 20;
@@ -80,15 +84,27 @@ fn expect_no_drift(early: &[Samples], late: &[Samples]) {
     const LEAST_SAMPLES: usize = 16;
     let count = |parts: &[Samples]| parts.iter().map(|part| part.count).sum::<usize>();
     let samples = count(early).min(count(late));
-    let [early, late] = [early, late]
-        .map(|parts| parts.iter().map(|part| part.overhead).sum::<usize>() / count(parts));
-    println!("Mean overhead: {} in rows 3 to 6, {} in rows 7 to 10.", Bytes(early), Bytes(late));
+    let means = |what: &str, figure: fn(&Samples) -> usize| {
+        let [early, late] =
+            [early, late].map(|parts| parts.iter().map(figure).sum::<usize>() / count(parts));
+        println!("Mean {what}: {} in rows 3 to 6, {} in rows 7 to 10.", Bytes(early), Bytes(late));
+        (early, late)
+    };
+    let (early_overhead, late_overhead) = means("overhead", |part| part.overhead);
+    let (early_largest, late_largest) = means("largest block", |part| part.largest);
     if samples < LEAST_SAMPLES {
         return println!("The run is too short to tell drift from chance.");
     }
     let limit = SCATTER / samples.isqrt();
-    assert!(late < early + limit, "the memory held drifts upwards by over {}", Bytes(limit));
+    assert!(
+        late_overhead < early_overhead + limit,
+        "the memory held drifts upwards by over {}",
+        Bytes(limit)
+    );
     println!("No drift: with at least {samples} samples a side, {} more would fail.", Bytes(limit));
+    // One parcel in the wrong place can halve a sample, but not the mean of so many.
+    assert!(late_largest >= early_largest / 2, "the largest block decays to less than half");
+    println!("No decay: a largest block of under {} would fail.", Bytes(early_largest / 2));
 }
 
 /// Plays rounds until `end`.
@@ -105,6 +121,7 @@ fn part(end: Duration, round_length: Duration, rng: &mut Rng) -> Samples {
         samples.count += 1;
         samples.live += live;
         samples.overhead += held.saturating_sub(live);
+        samples.largest += HEAP.stats().largest;
     }
     samples
 }
