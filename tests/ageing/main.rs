@@ -1,0 +1,26 @@
+//! A rule that only long runs can break: a block that grows is not copied over and over.
+
+// Miri would take days over this many calls.
+#![cfg(not(miri))]
+
+mod growing_block;
+
+use kheap::Growth;
+use kheap_model::Source;
+use kheap_model::machine::SimHeap;
+
+/// Runs `test` on a heap that has no memory at first, and grows into a window of `window` bytes.
+fn with_growing_heap<T>(
+    window: usize,
+    configure: impl FnOnce(Growth) -> Growth,
+    test: impl FnOnce(&SimHeap) -> T,
+) -> T {
+    let source = Source::new(window);
+    let heap = SimHeap::empty();
+    // SAFETY: the source outlives the heap, and its window is new.
+    unsafe { heap.grow_from(configure(source.growth())) }.unwrap();
+    let result = test(&heap);
+    source.check();
+    assert_eq!(heap.validate(), Ok(()));
+    result
+}
