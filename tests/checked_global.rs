@@ -11,9 +11,9 @@ use std::hint::black_box;
 use std::ptr;
 use std::rc::Rc;
 
+use kheap::KernelHeap;
 use kheap::checked::{CallSite, Checked, Hooks};
-use kheap::{KernelHeap, Platform};
-use kheap_model::{MIB, scaled};
+use kheap_model::{MIB, Threads, scaled};
 
 thread_local! {
     /// Tells the test's blocks from those of the harness.
@@ -22,19 +22,8 @@ thread_local! {
 
 struct Host;
 
-// SAFETY: no thread has a CPU number, and no signal handler allocates.
-unsafe impl Platform for Host {
-    fn cpu_id() -> usize {
-        usize::MAX
-    }
-
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        f()
-    }
-}
-
 impl Hooks for Host {
-    type Platform = Self;
+    type Platform = Threads;
 
     fn call_site() -> CallSite {
         CallSite::new([SITE.get()])
@@ -45,7 +34,7 @@ const SIZE: usize = scaled(64 * MIB, 2 * MIB);
 static mut MEMORY: [u8; SIZE] = [0; SIZE];
 
 #[global_allocator]
-static HEAP: Checked<KernelHeap<Host, 0>, Host> =
+static HEAP: Checked<KernelHeap<Threads, 0>, Host> =
     // SAFETY: nothing else names the memory.
     Checked::new(unsafe { KernelHeap::with_early_arena((&raw mut MEMORY).cast(), SIZE) });
 

@@ -1,15 +1,14 @@
 //! kheap as the global allocator of a program with threads.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 
-use kheap::{KernelHeap, Platform};
-use kheap_model::{MIB, scaled};
+use kheap::KernelHeap;
+use kheap_model::machine::CPUS;
+use kheap_model::{MIB, Threads, scaled};
 
 const SIZE: usize = scaled(64 * MIB, 2 * MIB);
-const CPUS: usize = 4;
 const ROUNDS: usize = scaled(20_000, 40);
 
 static mut MEMORY: [u8; SIZE] = [0; SIZE];
@@ -18,37 +17,6 @@ static mut MEMORY: [u8; SIZE] = [0; SIZE];
 // SAFETY: nothing else uses the memory.
 static HEAP: KernelHeap<Threads, CPUS> =
     unsafe { KernelHeap::with_early_arena((&raw mut MEMORY).cast(), SIZE) };
-
-/// Held while interrupts are off on that CPU.
-static SEATS: [Mutex<()>; CPUS] = [const { Mutex::new(()) }; CPUS];
-
-thread_local! {
-    static CPU: Cell<usize> = const { Cell::new(usize::MAX) };
-}
-
-/// Threads that take turns on a few CPUs. One that has chosen none takes the shared path.
-struct Threads;
-
-// SAFETY: a thread holds a CPU's seat for as long as it uses the number.
-unsafe impl Platform for Threads {
-    fn cpu_id() -> usize {
-        CPU.get()
-    }
-
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        let _seat = SEATS.get(CPU.get()).map(lock);
-        f()
-    }
-
-    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
-        let own = CPU.get();
-        for cpu in (0..CPUS).filter(|&cpu| cpu != own) {
-            CPU.set(cpu);
-            f();
-        }
-        CPU.set(own);
-    }
-}
 
 fn lock(mutex: &Mutex<()>) -> MutexGuard<'_, ()> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -62,7 +30,7 @@ fn on_threads(work: impl Fn(usize) + Sync) {
     thread::scope(|scope| {
         for index in 0..CPUS + 2 {
             scope.spawn(move || {
-                CPU.set(index % (CPUS + 1));
+                Threads::choose(index % (CPUS + 1));
                 work(index);
             });
         }

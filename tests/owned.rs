@@ -1,13 +1,13 @@
 //! The types that own frames and address space.
 
 use std::alloc::Layout;
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 
 use kheap::{
-    AddressRange, AllocError, DmaBuffer, DmaLimits, Frames, FreeError, Growth, KernelHeap,
-    KernelStack, OwnedFrames, PAGE_SIZE, Platform, SharedFrame,
+    AddressRange, AllocError, DmaBuffer, DmaLimits, Frames, FreeError, Growth, KernelStack,
+    OwnedFrames, PAGE_SIZE, SharedFrame,
 };
-use kheap_model::machine::{self, Sim, SimHeap, Watched};
+use kheap_model::machine::{self, SimHeap};
 use kheap_model::{KIB, MIB, Memory, Source, layout, scaled};
 
 /// The physical address of the tests' RAM, half of which is below 16 MiB.
@@ -28,11 +28,8 @@ fn with_ram(test: impl FnOnce(&SimHeap<false>)) {
 }
 
 /// Runs `test` on a heap that has only a window. Nothing may be live afterwards.
-fn with_window<P: Platform>(
-    how: fn(Growth) -> Growth,
-    test: impl FnOnce(&KernelHeap<P, { machine::CPUS }, Watched>, &Source),
-) {
-    let (source, heap) = (Source::new(scaled(64, 8) * MIB), Box::new(KernelHeap::empty()));
+fn with_window(how: fn(Growth) -> Growth, test: impl FnOnce(&SimHeap, &Source)) {
+    let (source, heap) = (Source::new(scaled(64, 8) * MIB), Box::new(SimHeap::empty()));
     // SAFETY: the window is the heap's alone, and the source outlives it.
     unsafe { heap.grow_from(how(source.growth())) }.unwrap();
     test(&heap, &source);
@@ -171,7 +168,7 @@ fn a_stack_is_mapped_and_its_guard_is_not() {
         (|growth| growth.map_alone_from(MIB), PAGE_SIZE),
         (|growth| growth.granule(16 * KIB), 16 * KIB),
     ] {
-        with_window::<Sim>(how, |heap, source| {
+        with_window(how, |heap, source| {
             let stacks = [(); 3].map(|()| KernelStack::new(heap, 20 * KIB + 1).unwrap());
             for stack in &stacks {
                 let (bottom, size) = (stack.bottom(), stack.top().addr() - stack.bottom().addr());
@@ -188,7 +185,7 @@ fn a_stack_is_mapped_and_its_guard_is_not() {
 
 #[test]
 fn the_last_four_stacks_are_used_again_until_a_trim() {
-    with_window::<Sim>(
+    with_window(
         |growth| growth,
         |heap, source| {
             let stack = |()| KernelStack::new(heap, 32 * KIB).unwrap();
@@ -205,7 +202,7 @@ fn the_last_four_stacks_are_used_again_until_a_trim() {
 
 #[test]
 fn a_stack_takes_the_room_of_blocks_that_other_cpus_have_freed() {
-    with_window::<Sim>(
+    with_window(
         |growth| growth.limit(MIB),
         |heap, _| {
             let block = layout(2 * KIB, 8);
@@ -232,7 +229,7 @@ fn the_hook_runs_before_a_stack_is_refused() {
             asked.len() == 1
         })
     }
-    with_window::<Sim>(
+    with_window(
         |growth| growth.limit(MIB),
         |heap, source| {
             heap.set_oom_hook(hook);
@@ -251,29 +248,14 @@ fn the_hook_runs_before_a_stack_is_refused() {
 
 #[test]
 fn no_stack_is_unmapped_while_the_platform_may_not_wait() {
-    thread_local! {
-        static MAY_WAIT: Cell<bool> = const { Cell::new(false) };
-    }
-    struct Hurried;
-    // SAFETY: both promises are `Sim`'s.
-    unsafe impl Platform for Hurried {
-        fn cpu_id() -> usize {
-            <Sim>::cpu_id()
-        }
-        fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-            <Sim>::without_interrupts(f)
-        }
-        fn may_wait() -> bool {
-            MAY_WAIT.get()
-        }
-    }
-    with_window::<Hurried>(
+    with_window(
         |growth| growth.limit(MIB),
         |heap, source| {
-            drop([(); 8].map(|()| KernelStack::new(heap, 100 * KIB).unwrap()));
-            assert_eq!(KernelStack::new(heap, 500 * KIB).err(), Some(AllocError::Limit));
-            assert_eq!(source.mapped(), source.most_mapped());
-            MAY_WAIT.set(true);
+            machine::without_waiting(|| {
+                drop([(); 8].map(|()| KernelStack::new(heap, 100 * KIB).unwrap()));
+                assert_eq!(KernelStack::new(heap, 500 * KIB).err(), Some(AllocError::Limit));
+                assert_eq!(source.mapped(), source.most_mapped());
+            });
             assert!(KernelStack::new(heap, 900 * KIB).is_ok());
         },
     );
@@ -281,7 +263,7 @@ fn no_stack_is_unmapped_while_the_platform_may_not_wait() {
 
 #[test]
 fn an_address_range_is_aligned_unmapped_and_used_again() {
-    with_window::<Sim>(
+    with_window(
         |growth| growth.limit(MIB),
         |heap, source| {
             // Together they are many times the window, and each is more than the limit.
@@ -305,7 +287,7 @@ fn a_range_that_the_window_cannot_give_is_an_error() {
         assert_eq!(KernelStack::new(heap, KIB).err(), Some(Limit));
         assert_eq!(AddressRange::new(heap, KIB, 1).err(), Some(Limit));
     });
-    with_window::<Sim>(
+    with_window(
         |growth| growth,
         |heap, source| {
             let (huge, window) = (usize::MAX / 4 + 1, source.window().len());

@@ -6,7 +6,7 @@
 //! cargo test --test stack --profile dev -- --nocapture
 //! ```
 //!
-//! The figures include the platform, the source and the hook below, which do next to nothing.
+//! The figures include the simulated machine, and the source and the hook below, which do little.
 #![cfg(all(target_arch = "x86_64", not(miri), not(kheap_asan)))]
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -20,8 +20,9 @@ use std::{iter, mem, thread};
 use kheap::MemoryKind::{Reclaimable, Reserved, Usable};
 use kheap::{
     Arena, Cache, Frames, Growth, Heap, Host, Inspect, KernelHeap, LockedHeap, MemorySource,
-    PAGE_SIZE, Platform, RawCache,
+    PAGE_SIZE, RawCache,
 };
+use kheap_model::machine::{CPUS, Observer, Sim, running_cpu, switch_to};
 use kheap_model::{KIB, MIB, Memory, layout};
 
 /// The most that a call may use.
@@ -31,15 +32,14 @@ const TWO_CALLS: usize = 8 * KIB;
 /// The most that making a heap, or giving it memory, may use.
 const SET_UP: usize = 8 * KIB;
 
-const CPUS: usize = 4;
 const MB: u64 = 1 << 20;
 const PAINT: u8 = 0xa7;
 const STACK: usize = 256 * KIB;
 
-type Kernel = KernelHeap<Quiet, CPUS>;
+type Machine = Sim<true, OwnStacks>;
+type Kernel = KernelHeap<Machine, CPUS>;
 
 thread_local! {
-    static CPU: Cell<usize> = const { Cell::new(0) };
     /// The top of the stack on which other CPUs answer, while a call is measured.
     static OTHER_STACK: Cell<Option<*mut u8>> = const { Cell::new(None) };
 }
@@ -138,11 +138,11 @@ impl Table {
         let mut freed = blocks.split_off(100);
         self.add("dealloc", CALL, || {
             while let Some((block, layout)) = freed.pop() {
-                CPU.set(freed.len() % CPUS);
+                switch_to(freed.len() % CPUS);
                 // SAFETY: the block is live with this layout, and is forgotten.
                 unsafe { heap.dealloc(block, layout) };
             }
-            CPU.get() == 0
+            running_cpu() == 0
         });
         let (mut block, mut old) = blocks[0];
         self.add("realloc", CALL, || {
@@ -216,28 +216,12 @@ impl Write for Sink {
     }
 }
 
-/// A platform on which one thread plays the CPUs in turn.
-struct Quiet;
+/// The observer that gives the other CPUs a stack of their own.
+struct OwnStacks;
 
-// SAFETY: each heap is used by one thread, which nothing interrupts.
-unsafe impl Platform for Quiet {
-    fn cpu_id() -> usize {
-        CPU.get()
-    }
-
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        f()
-    }
-
-    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
-        let own = CPU.get();
-        let mut answer = || {
-            for number in 1..CPUS {
-                CPU.set((own + number) % CPUS);
-                f();
-            }
-            CPU.set(own);
-        };
+impl Observer for OwnStacks {
+    fn interrupt_others(f: &(dyn Fn() + Sync), play: impl Fn(&(dyn Fn() + Sync))) {
+        let mut answer = || play(f);
         match OTHER_STACK.take() {
             Some(top) => {
                 // SAFETY: `depth` made the stack, and it was taken so that nothing else uses it.
@@ -309,7 +293,7 @@ fn making_a_heap() {
         });
     }
     table.add("KernelHeap::empty", SET_UP, || black_box(&Kernel::empty()).cpu_has_cache());
-    table.add("Arena::new", SET_UP, || black_box(&Arena::<Quiet>::new(&System, MIB)).is_ok());
+    table.add("Arena::new", SET_UP, || black_box(&Arena::<Machine>::new(&System, MIB)).is_ok());
 }
 
 #[test]
@@ -350,7 +334,7 @@ fn calls_on_a_locked_heap() {
 
 #[test]
 fn calls_on_an_arena() {
-    Table::default().add_blocks(&Arena::<Quiet>::new(&System, 4 * MIB).unwrap());
+    Table::default().add_blocks(&Arena::<Machine>::new(&System, 4 * MIB).unwrap());
 }
 
 #[test]
@@ -413,12 +397,12 @@ fn calls_for_frames() {
         });
         table.add("free_frames", CALL, || {
             frames.iter().all(|&frame| {
-                CPU.set(frame as usize / PAGE_SIZE % CPUS);
+                switch_to(frame as usize / PAGE_SIZE % CPUS);
                 heap.free_frames(frame, 1).is_ok()
             })
         });
     }
-    CPU.set(1);
+    switch_to(1);
     table.add("frames at an address", CALL, || heap.alloc_frames(Frames::new(1).at(run)).is_ok());
     table.add("frames that are taken", CALL, || heap.alloc_frames(Frames::new(1).at(run)).is_err());
     table.add("alloc_pages that is refused", CALL, || heap.alloc_pages(2040, PAGE_SIZE).is_err());

@@ -5,20 +5,23 @@ use std::iter;
 
 use kheap::checked::{Bug, Checked, Hooks, Mark, Report};
 use kheap::{CacheError, Inspect, LockedHeap, Object, RawCache, Stats};
+use kheap_model::machine::Sim;
 
-use crate::rig::{self, KIB, Kernel, MIB, Subject, Turns, cache, exhaust, keep, layout};
+use crate::rig::{self, KIB, Kernel, MIB, Subject, cache, exhaust, keep, layout};
 
 thread_local!(static REPORTS: RefCell<Vec<Report>> = const { RefCell::new(Vec::new()) });
 
-impl Hooks for Turns {
-    type Platform = Self;
+struct Site;
+
+impl Hooks for Site {
+    type Platform = Sim;
 
     fn report(report: &Report) {
         REPORTS.with_borrow_mut(|reports| reports.push(report.clone()));
     }
 }
 
-type Heap = Checked<Kernel, Turns>;
+type Heap = Checked<Kernel, Site>;
 
 impl Subject for Heap {
     fn with_memory(size: usize) -> &'static Self {
@@ -65,7 +68,7 @@ fn caches_agree_with_a_model() {
 
 #[test]
 fn bugs_in_objects_name_their_cache() {
-    let heap = keep(Checked::<_, Turns>::new(LockedHeap::empty()));
+    let heap = keep(Checked::<_, Site>::new(LockedHeap::empty()));
     // SAFETY: the memory is new, and is never freed.
     unsafe { heap.inner().lock().init(rig::memory(MIB), MIB) };
     let tasks = cache("task", heap);

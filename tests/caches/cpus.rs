@@ -5,17 +5,18 @@ use std::sync::{Barrier, mpsc};
 use std::{iter, thread};
 
 use kheap::{AllocError, CacheError, RawCache};
+use kheap_model::machine::{CPUS, on_cpu, pin};
 use kheap_model::scaled;
 
-use crate::rig::{self, CPUS, KIB, Kernel, MIB, Subject, cache, exhaust, layout, on, sized};
+use crate::rig::{self, KIB, Kernel, MIB, Subject, cache, exhaust, layout, sized};
 
 #[test]
 fn shrink_reaches_every_cpu() {
     let heap = Kernel::with_memory(4 * MIB);
     let cache = cache("task", heap);
-    (0..CPUS).for_each(|cpu| on(cpu, || drop(cache.alloc([0_u64; 64]).unwrap())));
+    (0..CPUS).for_each(|cpu| on_cpu(cpu, || drop(cache.alloc([0_u64; 64]).unwrap())));
     assert!(heap.row("task").slabs >= CPUS);
-    on(usize::MAX, || cache.shrink());
+    on_cpu(usize::MAX, || cache.shrink());
     assert_eq!(heap.row("task").slabs, 0);
 }
 
@@ -26,9 +27,9 @@ fn a_busy_cpu_keeps_more_than_its_share_but_all_stay_within_the_budget() {
     let cache = cache("task", heap);
     let burst = || drop((0..300).map(|_| cache.alloc([0_u8; 1000]).unwrap()).collect::<Vec<_>>());
     for first in 0..2 {
-        on(first, burst);
+        on_cpu(first, burst);
         assert!(heap.stats().cached > BUDGET / CPUS, "{}", heap.stats());
-        (0..CPUS).for_each(|cpu| on(cpu, burst));
+        (0..CPUS).for_each(|cpu| on_cpu(cpu, burst));
         assert!(heap.stats().cached <= BUDGET, "{}", heap.stats());
         cache.shrink();
     }
@@ -80,7 +81,7 @@ fn threads_register_together_and_free_each_others_objects() {
     thread::scope(|scope| {
         for (cpu, (next, inbox)) in (1..).zip(senders.into_iter().zip(receivers)) {
             scope.spawn(move || {
-                rig::pin(cpu);
+                pin(cpu);
                 start.wait();
                 let mut expected = 0..;
                 let mut check =
@@ -106,7 +107,7 @@ fn threads_register_together_and_free_each_others_objects() {
 fn threads_race_to_create_use_and_destroy_one_name() {
     let heap = Kernel::with_memory(MIB);
     let work = |cpu| {
-        rig::pin(cpu);
+        pin(cpu);
         for _ in 0..sized(3000) {
             let made = RawCache::create(heap, "shared", layout(100, 4));
             assert!(matches!(made, Ok(_) | Err(CacheError::DuplicateName)));

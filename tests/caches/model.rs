@@ -6,9 +6,10 @@ use std::slice;
 
 use fastrand::Rng;
 use kheap::{CacheError, Object, RawCache};
+use kheap_model::machine::{CPUS, on_cpu};
 use kheap_model::scaled;
 
-use crate::rig::{self, Block, CPUS, KIB, MIB, Subject, layout, on_both_heaps};
+use crate::rig::{self, Block, KIB, MIB, Subject, layout, on_both_heaps};
 
 on_both_heaps!(caches_agree_with_a_model);
 
@@ -119,7 +120,7 @@ pub fn run<H: Subject>(heap: &'static H, seed: u64, is_plain: bool) {
         // The heap fills and empties in turn. The last CPU's number is one that has no cache.
         let allocates = rng.u8(..10) < if step / 2500 % 2 == 0 { 8 } else { 3 };
         let slot = rng.usize(..raws.len());
-        rig::on(rng.usize(..=CPUS), || match (rng.usize(..1000), &mut raws[slot]) {
+        on_cpu(rng.usize(..=CPUS), || match (rng.usize(..1000), &mut raws[slot]) {
             (0..3, raw @ Some(_)) => raw.take().unwrap().destroy(heap, &mut ranges),
             (3..6, Some(raw)) => drop(raw.cache.set_reserve(rng.usize(..6))),
             (6..9, _) => drop(typed.set_reserve(rng.usize(..40))),

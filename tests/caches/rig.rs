@@ -1,63 +1,18 @@
 //! Heaps that live for ever, as a `static` cache needs, and CPUs that take turns on one thread.
 
 use std::alloc::{self, GlobalAlloc, Layout};
-use std::cell::Cell;
 use std::iter;
 use std::ptr::{self, NonNull};
 use std::sync::Mutex;
 use std::sync::atomic::AtomicPtr;
 
-use kheap::{
-    Cache, CacheInfo, Growth, Host, Inspect, KernelHeap, LockedHeap, MemorySource, Platform, Stats,
-};
+use kheap::{Cache, CacheInfo, Growth, Host, Inspect, KernelHeap, LockedHeap, MemorySource, Stats};
+use kheap_model::machine::{CPUS, Sim, on_cpu};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
-pub const CPUS: usize = 4;
 
-thread_local! {
-    static CPU: Cell<usize> = const { Cell::new(0) };
-    /// Whether this thread is only one of a heap's CPUs, and so cannot play the others.
-    static IS_PINNED: Cell<bool> = const { Cell::new(false) };
-    pub static INTERRUPTS_OFF: Cell<bool> = const { Cell::new(false) };
-}
-
-pub struct Turns;
-
-// SAFETY: a heap is used by one thread, or by pinned threads with different numbers.
-unsafe impl Platform for Turns {
-    fn cpu_id() -> usize {
-        CPU.get()
-    }
-
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        let earlier = INTERRUPTS_OFF.replace(true);
-        let result = f();
-        INTERRUPTS_OFF.set(earlier);
-        result
-    }
-
-    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
-        let own = CPU.get();
-        (0..CPUS).filter(|&cpu| cpu != own && !IS_PINNED.get()).for_each(|cpu| on(cpu, f));
-    }
-}
-
-/// Runs `f` as another CPU.
-pub fn on<T>(cpu: usize, f: impl FnOnce() -> T) -> T {
-    let own = CPU.replace(cpu);
-    let result = f();
-    CPU.set(own);
-    result
-}
-
-/// Makes this thread one CPU for good.
-pub fn pin(cpu: usize) {
-    CPU.set(cpu);
-    IS_PINNED.set(true);
-}
-
-pub type Kernel = KernelHeap<Turns, CPUS>;
+pub type Kernel = KernelHeap<Sim, CPUS>;
 
 /// What the tests need of a heap.
 pub trait Subject: Host + GlobalAlloc + Sync + 'static {
@@ -128,7 +83,7 @@ impl Subject for Kernel {
     }
 
     fn validate(&self) {
-        (0..CPUS).for_each(|cpu| on(cpu, || self.validate()).unwrap());
+        (0..CPUS).for_each(|cpu| on_cpu(cpu, || self.validate()).unwrap());
     }
 }
 

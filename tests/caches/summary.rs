@@ -4,10 +4,9 @@ use std::iter;
 
 use fastrand::Rng;
 use kheap::{AllocError, Arena, Frames, LockedHeap, Stats};
+use kheap_model::machine::{CPUS, Sim, on_cpu};
 
-use crate::rig::{
-    self, Block, CPUS, KIB, Kernel, MIB, Subject, Turns, layout, on_both_heaps, sized,
-};
+use crate::rig::{self, Block, KIB, Kernel, MIB, Subject, layout, on_both_heaps, sized};
 
 on_both_heaps!(
     each_byte_moves_from_one_column_to_another,
@@ -67,7 +66,7 @@ fn peaks<H: Subject>(size: usize) -> (usize, usize) {
     let (heap, mut rng) = (H::with_memory(size), Rng::with_seed(7));
     let (mut blocks, mut live, mut peak) = (Vec::new(), 0, 0);
     for step in 0..sized(20_000) {
-        rig::on(rng.usize(..CPUS), || {
+        on_cpu(rng.usize(..CPUS), || {
             if blocks.is_empty() || rng.u8(..10) < if step / 4000 % 2 == 0 { 7 } else { 3 } {
                 let size = rng.usize(1..2000);
                 blocks.push(Block::new(heap, size).unwrap());
@@ -118,7 +117,7 @@ fn each_kind_of_limit_is_named() {
     assert_eq!(growing.allocate(layout(2 * MIB, 8)), Err(AllocError::Limit));
     assert_eq!(reason(growing.stats()), Some(AllocError::Limit));
 
-    let arena = Arena::<Turns>::new(growing, 64 * KIB).unwrap();
+    let arena = Arena::<Sim>::new(growing, 64 * KIB).unwrap();
     assert_eq!(arena.allocate(layout(100 * KIB, 8)), Err(AllocError::Limit));
     assert_eq!((reason(arena.stats()), arena.stats().total), (Some(AllocError::Limit), 64 * KIB));
 

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 
 use kheap::{CacheError, LockedHeap, ORDERS, Owner, PAGE_SIZE, RawCache, Zone};
+use kheap_model::machine::interrupts_are_on;
 
 use crate::rig::{self, Block, KIB, Kernel, MIB, Subject, exhaust, layout, on_both_heaps};
 
@@ -162,7 +163,7 @@ fn the_writer_may_change_the_heap<H: Subject>() {
     struct Busy<H: Subject>(&'static H, Vec<Block<'static, H>>, String);
     impl<H: Subject> Write for Busy<H> {
         fn write_str(&mut self, text: &str) -> fmt::Result {
-            assert!(!rig::INTERRUPTS_OFF.get());
+            assert!(interrupts_are_on());
             // Miri has time for a change at the end of each line.
             if !cfg!(miri) || text.contains('\n') {
                 self.1.extend(Block::new(self.0, 1 + self.2.len() % 300));

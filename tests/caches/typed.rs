@@ -5,6 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::rc::Rc;
 
 use kheap::{AllocError, CacheError, LockedHeap, Object, PAGE_SIZE, RawCache};
+use kheap_model::machine::on_cpu;
 use kheap_model::scaled;
 
 use crate::rig::{self, KIB, MIB, Subject, cache, exhaust, keep, layout, on_both_heaps, sized};
@@ -151,7 +152,7 @@ fn kept_objects_do_not_cause_a_refusal<H: Subject>() {
     let mut objects: Vec<_> = iter::from_fn(|| cache.alloc([0_u8; 500]).ok()).collect();
     assert!(objects.len() * 500 > 240 * KIB);
     fastrand::Rng::with_seed(1).shuffle(&mut objects);
-    objects.into_iter().enumerate().for_each(|(n, object)| rig::on(n % 4, || drop(object)));
+    objects.into_iter().enumerate().for_each(|(n, object)| on_cpu(n % 4, || drop(object)));
     assert_ne!(heap.stats().cached, 0);
     assert!(rig::Block::new(heap, largest).is_some());
 }
@@ -167,7 +168,7 @@ fn a_reserve_serves_a_full_heap<H: Subject>() {
 
     for cpu in 0..3 {
         let take = || cache.alloc_reserved([7; 128]);
-        let taken: Vec<_> = rig::on(cpu, || iter::from_fn(|| take().ok()).collect());
+        let taken: Vec<_> = on_cpu(cpu, || iter::from_fn(|| take().ok()).collect());
         assert_eq!((taken.len(), heap.row("packet").reserve), (8, 0));
         assert_eq!(take().err(), Some(AllocError::OutOfMemory.into()));
         drop(taken);

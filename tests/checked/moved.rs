@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use kheap::Arena;
 use kheap::checked::{Bug, Checked, Mark};
 
-use crate::rig::{self, Held, Host, at, only_report, reports};
+use crate::rig::{self, Held, Host, Machine, at, only_report, reports};
 
 const MEMORY: usize = 128 << 10;
 const BYSTANDER: u8 = 0x5a;
@@ -69,7 +69,7 @@ fn after_a_move(largest: usize, test: impl FnOnce(Box<Heap>, Held)) {
     let mut place = Box::new(Place::Heap(Checked::new(Inline::new(largest))));
     let Place::Heap(heap) = &*place else { unreachable!() };
     at(1);
-    drop(Arena::<Host>::new(heap, 1024).unwrap());
+    drop(Arena::<Machine>::new(heap, 1024).unwrap());
     let live = Held::new(heap, 100);
     assert_eq!(heap.leaks_since(Mark::START).blocks().count(), 1);
 
@@ -91,7 +91,7 @@ const LARGEST: [usize; 2] = [MEMORY, 2000];
 fn no_call_after_a_move_touches_the_memory_that_was_left() {
     let first_calls: [fn(&Heap); 5] = [
         |_| {},
-        |heap| drop(Arena::<Host>::new(heap, 1024).unwrap()),
+        |heap| drop(Arena::<Machine>::new(heap, 1024).unwrap()),
         |heap| assert_eq!(heap.check(), 0),
         |heap| heap.flush_quarantine(),
         |heap| assert!(heap.leaks_since(Mark::START).is_empty()),
@@ -129,13 +129,13 @@ fn a_heap_that_comes_back_to_its_place_keeps_its_blocks() {
     let mut place = Box::new(Place::Heap(Checked::new(Inline::new(MEMORY))));
     let Place::Heap(heap) = &*place else { unreachable!() };
     at(1);
-    drop(Arena::<Host>::new(heap, 1024).unwrap());
+    drop(Arena::<Machine>::new(heap, 1024).unwrap());
     let live = Held::new(heap, 100).fill(7);
     live.flip(100, 1);
 
     let away = mem::replace(&mut *place, Place::Bytes([BYSTANDER; size_of::<Heap>()]));
     let Place::Heap(heap) = &away else { unreachable!() };
-    mem::forget(Arena::<Host>::new(heap.inner(), 1024).unwrap());
+    mem::forget(Arena::<Machine>::new(heap.inner(), 1024).unwrap());
     *place = away;
 
     let Place::Heap(heap) = &*place else { unreachable!() };

@@ -6,7 +6,7 @@ use std::panic::{self, AssertUnwindSafe};
 use kheap::checked::{Bug, CallSite, Checked, FREED, FRESH, Hooks};
 
 use crate::rig::{
-    self, Heap, Held, Host, Watched, at, layout, on_heap, only_report, reports, sized,
+    self, Heap, Held, Machine, Watched, at, layout, on_heap, only_report, reports, sized,
 };
 
 fn bugs() -> Vec<Bug> {
@@ -199,7 +199,7 @@ fn a_call_site_keeps_eight_addresses_up_to_a_zero() {
 fn by_default_a_report_panics_and_does_not_unwind() {
     struct Panics;
     impl Hooks for Panics {
-        type Platform = Host;
+        type Platform = Machine;
     }
 
     if std::env::var_os("KHEAP_COMMIT_BUG").is_some() {

@@ -8,12 +8,10 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use kheap::checked::{CallSite, Checked, Hooks, Report};
-use kheap::{KernelHeap, LockedHeap, Platform};
+use kheap::{KernelHeap, LockedHeap};
+use kheap_model::machine::{Observer, Sim, interrupts_are_on};
 
 thread_local! {
-    static MASKED: Cell<bool> = const { Cell::new(false) };
-    /// No two threads of a test may have the same.
-    pub static CPU: Cell<usize> = const { Cell::new(0) };
     static SITE: Cell<usize> = const { Cell::new(0) };
     static REPORTS: RefCell<Vec<Report>> = const { RefCell::new(Vec::new()) };
     /// Runs once, in the next report hook.
@@ -24,35 +22,32 @@ thread_local! {
     pub static INTERRUPT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
 }
 
+/// The hooks, and the observer that delivers [`INTERRUPT`].
 pub struct Host;
 
-// SAFETY: the threads of a heap have different numbers, and simulated interrupts wait until `f` has returned.
-unsafe impl Platform for Host {
-    fn cpu_id() -> usize {
-        CPU.get()
-    }
+/// The platform. No two threads of a test may play the same CPU.
+pub type Machine = Sim<false, Host>;
 
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        let was_masked = MASKED.replace(true);
-        let result = f();
-        MASKED.set(was_masked);
-        if !was_masked && let Some(handler) = INTERRUPT.take() {
+impl Observer for Host {
+    fn restored() {
+        if interrupts_are_on()
+            && let Some(handler) = INTERRUPT.take()
+        {
             handler();
         }
-        result
     }
 }
 
 impl Hooks for Host {
-    type Platform = Self;
+    type Platform = Machine;
 
     fn call_site() -> CallSite {
-        assert!(!MASKED.get());
+        assert!(interrupts_are_on());
         site(SITE.get())
     }
 
     fn report(report: &Report) {
-        assert!(!MASKED.get());
+        assert!(interrupts_are_on());
         REPORTS.with_borrow_mut(|reports| reports.push(report.clone()));
         if let Some(hook) = ON_REPORT.take() {
             hook();
@@ -132,7 +127,7 @@ impl<'a> Watched<'a> {
 // SAFETY: blocks come from the heap inside, and go back to it with their own layout.
 unsafe impl GlobalAlloc for &Watched<'_> {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        assert!(!MASKED.get());
+        assert!(interrupts_are_on());
         self.requests.fetch_add(1, Relaxed);
         let fits = || self.used() + layout.size() <= self.budget.load(Relaxed);
         if !fits()
@@ -152,7 +147,7 @@ unsafe impl GlobalAlloc for &Watched<'_> {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        assert!(!MASKED.get());
+        assert!(interrupts_are_on());
         assert_eq!(self.blocks.lock().unwrap().remove(&block.addr()), Some(layout));
         self.used.fetch_sub(layout.size(), Relaxed);
         // SAFETY: it is a live block of this layout.
@@ -177,7 +172,7 @@ pub fn on_both_heaps(test: impl Fn(&Heap<'_>)) {
     watching(&locked, &test);
     assert_eq!((locked.stats().live, locked.lock().validate()), (0, Ok(())));
 
-    let kernel = KernelHeap::<Host, 4>::empty();
+    let kernel = KernelHeap::<Machine, 4>::empty();
     // SAFETY: as above, as the first heap is done with.
     unsafe { kernel.add_region(start, size) }.unwrap();
     watching(&kernel, &test);

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use kheap::checked::Checked;
 use kheap::{KernelHeap, LockedHeap};
 
-use crate::rig::{self, Held, Host, layout, on_heap, sized};
+use crate::rig::{self, Held, Host, Machine, layout, on_heap, sized};
 
 const WORD: usize = size_of::<usize>();
 
@@ -102,7 +102,7 @@ fn only_whole_aligned_words_that_point_inside_count() {
 fn a_chain_of_a_million_blocks_needs_no_stack() {
     let test = || {
         let mut memory = Vec::<u8>::with_capacity(sized(256) << 20);
-        let heap = Box::new(Checked::<_, Host>::new(KernelHeap::<Host, 1>::empty()));
+        let heap = Box::new(Checked::<_, Host>::new(KernelHeap::<Machine, 1>::empty()));
         // SAFETY: the memory is unused, and outlives the heap.
         unsafe { heap.inner().add_region(memory.as_mut_ptr(), memory.capacity()) }.unwrap();
         let heap = &*heap;

@@ -5,6 +5,7 @@ use std::thread;
 
 use fastrand::Rng;
 use kheap::checked::Checked;
+use kheap_model::machine::switch_to;
 use kheap_rep::{Call, HEAP_TRACES, Trace, bundled_path};
 
 use crate::rig::{
@@ -77,7 +78,7 @@ fn threads_share_a_heap_while_it_is_checked_and_listed() {
         thread::scope(|scope| {
             let workers = [1, 2, 3].map(|seed| {
                 scope.spawn(move || {
-                    rig::CPU.set(seed as usize);
+                    switch_to(seed as usize);
                     churn(heap, seed, sized(10_000), || {});
                 })
             });

@@ -22,7 +22,7 @@ macro_rules! on_each_heap {
 
         #[cfg(feature = "checked")]
         {
-            let checked = kheap::checked::Checked::<_, Threads>::new(kernel);
+            let checked = kheap::checked::Checked::<_, crate::allocator::PlainHooks>::new(kernel);
             $test(&checked);
             assert!(
                 checked.check() == 0 && checked.leaks_since(kheap::checked::Mark::START).is_empty()
@@ -32,8 +32,11 @@ macro_rules! on_each_heap {
 }
 
 #[cfg(feature = "checked")]
-impl kheap::checked::Hooks for crate::Threads {
-    type Platform = Self;
+struct PlainHooks;
+
+#[cfg(feature = "checked")]
+impl kheap::checked::Hooks for PlainHooks {
+    type Platform = crate::Threads;
 }
 
 /// The contract of whichever `Allocator` is in scope.

@@ -12,24 +12,12 @@ mod locks;
 
 use std::alloc::{self, Layout};
 
-use kheap::{KernelHeap, Platform};
+use kheap::KernelHeap;
+use kheap_model::Threads;
 
 const MIB: usize = 1 << 20;
 
-/// No thread has a cache.
-struct Threads;
-
-// SAFETY: no thread has a number, and no signal handler allocates.
-unsafe impl Platform for Threads {
-    fn cpu_id() -> usize {
-        usize::MAX
-    }
-
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        f()
-    }
-}
-
+/// No thread chooses a CPU, so none has a cache.
 type Kernel<R = kheap::DefaultLock> = KernelHeap<Threads, 1, R>;
 
 /// Pages for a heap, which must be declared after them.

@@ -6,10 +6,11 @@
 use std::iter;
 
 use kheap::{Frames, PAGE_SIZE};
+use kheap_model::machine::{locks_taken, on_cpu, without_waiting};
 use kheap_model::{KIB, MIB, layout};
 
 use crate::support::MB;
-use crate::support::machine::{Computer, locks_taken, on_cpu, without_waiting};
+use crate::support::machine::Computer;
 use crate::support::owned::{Owned, fill, take};
 
 const RAM: usize = 32 * MIB;

@@ -6,10 +6,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use kheap::{Frames, KernelStack, PAGE_SIZE};
+use kheap_model::machine::{CPUS, on_cpu};
 use kheap_model::{KIB, MIB, layout, scaled};
 
 use crate::support::MB;
-use crate::support::machine::{CPUS, Computer, on_cpu};
+use crate::support::machine::Computer;
 use crate::support::owned::{Owned, fill, take};
 use crate::support::schedule::{self, Order};
 

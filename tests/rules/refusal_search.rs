@@ -8,11 +8,12 @@ use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
 
 use kheap::{Frames, PAGE_SIZE};
+use kheap_model::machine::{CPUS, interrupts_are_on, on_cpu, without_waiting};
 use kheap_model::{Block, Dice, KIB, Kind, MIB, Shadow, for_seeds, layout, scaled};
 
 use crate::support::MB;
 use crate::support::fits::{Limits, Request, Since, Survey};
-use crate::support::machine::{self, CPUS, Computer};
+use crate::support::machine::{self, Computer};
 use crate::support::schedule::{self, Order};
 
 const SEEDS: usize = scaled(6, 1);
@@ -112,7 +113,7 @@ impl World {
         let mut ledger = self.ledger();
         ledger.refusals += usize::from(is_refused);
         // A CPU that may not wait cannot reach the other CPUs' caches, so it may be refused sooner.
-        if (is_refused || hook_calls != 0) && machine::interrupts_are_on() {
+        if (is_refused || hook_calls != 0) && interrupts_are_on() {
             ledger.doubts.push(Doubt { request, is_refused, hook_calls, frees, maps });
         }
         result
@@ -239,7 +240,7 @@ impl World {
                 block => block.into_iter().for_each(|run| self.free(run)),
             },
             _ if dice.one_in(2) => self.computer.flush(),
-            _ if machine::interrupts_are_on() => _ = self.computer.trim(),
+            _ if interrupts_are_on() => _ = self.computer.trim(),
             _ => {}
         }
     }
@@ -274,12 +275,12 @@ impl World {
         let seed = dice.below(1 << 30) as u64;
         schedule::run(seed, Order::Random(dice.pick(&[3, 10, 40])), |cpu| {
             let mut dice = Dice::seeded(seed * CPUS as u64 + cpu as u64, 0);
-            machine::on_cpu(if cpu < cached_cpus { cpu } else { CPUS + cpu }, || {
+            on_cpu(if cpu < cached_cpus { cpu } else { CPUS + cpu }, || {
                 for action in (0..ACTIONS).take_while(|_| self.goes_on()) {
                     if is_full {
                         self.act_when_full(&mut dice, action == 0);
                     } else if self.has_spin_locks && dice.one_in(3) {
-                        machine::without_waiting(|| self.act(&mut dice));
+                        without_waiting(|| self.act(&mut dice));
                     } else {
                         self.act(&mut dice);
                     }

@@ -6,10 +6,11 @@ use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use kheap::{Buddy, Frames, Growth, Heap, LockedHeap, PAGE_SIZE};
+use kheap_model::machine::on_cpu;
 use kheap_model::{KIB, MIB, Memory, for_seeds, layout, scaled};
 
 use crate::rig::{Kernel, Paid};
-use crate::support::machine::{Computer, on_cpu};
+use crate::support::machine::Computer;
 use crate::support::owned::{Owned, fill, take};
 use crate::support::{MB, shuffled};
 

@@ -11,9 +11,10 @@ use kheap::lock_api::RawMutex;
 use kheap::{
     Frames, Growth, Inspect, KernelHeap, LockedHeap, MemorySource, PAGE_SIZE, RawCache, Zone,
 };
+use kheap_model::machine::on_cpu;
 use kheap_model::{KIB, MIB, Memory, layout};
 
-use crate::support::meter::{CPUS, Metered, MeteredLock, longest_hold, on_cpu};
+use crate::support::meter::{CPUS, Metered, MeteredLock, longest_hold};
 use crate::support::owned::{Owned, fill, take};
 use crate::support::{FRAME, MB, shuffled};
 

@@ -3,10 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kheap::{Frames, RawCache};
+use kheap_model::machine::{on_cpu, without_waiting};
 use kheap_model::{KIB, MIB, layout, scaled};
 
 use crate::support::MB;
-use crate::support::machine::{Computer, on_cpu, take_fault, without_waiting};
+use crate::support::machine::{Computer, take_fault};
 use crate::support::owned::{Owned, fill, take};
 use crate::support::schedule::{self, Order};
 

@@ -14,6 +14,7 @@ mod source;
 #[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri)))]
 pub mod steps;
 mod subject;
+mod threads;
 
 pub use dice::{Dice, for_seeds};
 pub use driver::{Driver, Rules};
@@ -22,6 +23,7 @@ pub use memory::Memory;
 pub use shadow::{Block, Kind, Shadow};
 pub use source::Source;
 pub use subject::Subject;
+pub use threads::Threads;
 
 /// A kibibyte.
 pub const KIB: usize = 1 << 10;

@@ -19,27 +19,53 @@ const TRAP_FLAG: i32 = 0x100;
 
 thread_local! {
     static STEPS: Cell<Steps> = const { Cell::new(NONE) };
+    /// The count at which stepping ends.
+    static MOST: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Runs `f` one instruction at a time, which takes microseconds for each.
 pub fn count(f: impl FnOnce()) -> Steps {
+    start(usize::MAX);
+    f();
+    let steps = stop();
+    assert_ne!(steps.all, 0, "this host does not single-step");
+    steps
+}
+
+/// Begins to count. After `most` instructions the count stands still, and the thread runs freely.
+#[inline(always)]
+pub fn start(most: usize) {
+    install_handler();
+    STEPS.set(NONE);
+    MOST.set(most);
+    // SAFETY: it changes only the trap flag, whose signal is handled.
+    unsafe { asm!("pushfq", "or qword ptr [rsp], {}", "popfq", const TRAP_FLAG) };
+}
+
+/// The instructions since [`start`], or 0 if nothing is being counted.
+#[inline(always)]
+pub fn so_far() -> usize {
+    // SAFETY: the cell is this thread's. The read is volatile because the signal handler writes it.
+    STEPS.with(|steps| unsafe { (&raw const (*steps.as_ptr()).all).read_volatile() })
+}
+
+/// Ends the count, and returns it. It is 0 if none was begun.
+#[inline(always)]
+pub fn stop() -> Steps {
+    // SAFETY: it changes only the trap flag.
+    unsafe { asm!("pushfq", "and qword ptr [rsp], {}", "popfq", const !TRAP_FLAG) };
+    STEPS.replace(NONE)
+}
+
+fn install_handler() {
     static HANDLER: Once = Once::new();
-    // SAFETY: zeros are a valid action, and the handler touches only a plain thread-local.
+    // SAFETY: zeros are a valid action, and the handler touches only plain thread-locals.
     HANDLER.call_once(|| unsafe {
         let mut action: libc::sigaction = mem::zeroed();
         action.sa_sigaction = on_trap as *const () as usize;
         action.sa_flags = libc::SA_SIGINFO;
         assert_eq!(libc::sigaction(libc::SIGTRAP, &action, ptr::null_mut()), 0);
     });
-    STEPS.set(NONE);
-    // SAFETY: it changes only the trap flag, whose signal is handled.
-    unsafe { asm!("pushfq", "or qword ptr [rsp], {}", "popfq", const TRAP_FLAG) };
-    f();
-    // SAFETY: as above.
-    unsafe { asm!("pushfq", "and qword ptr [rsp], {}", "popfq", const !TRAP_FLAG) };
-    let steps = STEPS.get();
-    assert_ne!(steps.all, 0, "this host does not single-step");
-    steps
 }
 
 extern "C" fn on_trap(_: i32, _: *mut libc::siginfo_t, context: *mut libc::ucontext_t) {
@@ -56,4 +82,8 @@ extern "C" fn on_trap(_: i32, _: *mut libc::siginfo_t, context: *mut libc::ucont
     };
     let Steps { all, locked } = STEPS.get();
     STEPS.set(Steps { all: all + 1, locked: locked + usize::from(is_locked) });
+    if all + 1 >= MOST.get() {
+        // SAFETY: the kernel passes the context, and restores the flags from it.
+        unsafe { (*context).uc_mcontext.gregs[libc::REG_EFL as usize] &= !i64::from(TRAP_FLAG) };
+    }
 }

@@ -4,59 +4,20 @@
 
 use std::cell::Cell;
 use std::ops::{Deref, Range};
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use kheap::lock_api::{GuardNoSend, RawMutex};
-use kheap::{Growth, KernelHeap, Platform};
+use kheap::{Growth, KernelHeap};
 use kheap_model::Memory;
+use kheap_model::machine::{CPUS, Observer, Sim, Watched, holds_lock, interrupts_are_on, may_wait};
 
 use super::schedule::{self, Step};
 use super::source::Probe;
 
-/// The CPUs of the machine.
-pub const CPUS: usize = 4;
-
 /// A heap on this machine.
-pub type MachineHeap = KernelHeap<Machine, CPUS, Lock>;
+pub type MachineHeap = KernelHeap<Sim<true, Scheduled>, CPUS, Watched<Scheduled>>;
 
 thread_local! {
-    static NUMBER: Cell<usize> = const { Cell::new(0) };
-    static INTERRUPTS: Cell<bool> = const { Cell::new(true) };
-    static MAY_WAIT: Cell<bool> = const { Cell::new(true) };
-    static HELD: Cell<usize> = const { Cell::new(0) };
-    static ACQUIRED: Cell<usize> = const { Cell::new(0) };
     /// A panic inside the heap would abort, so the first broken promise waits for `check`.
     static FAULT: Cell<Option<String>> = const { Cell::new(None) };
-}
-
-/// Runs `f` under the CPU number `number`. A CPU whose number is `CPUS` or more has no cache.
-pub fn on_cpu<T>(number: usize, f: impl FnOnce() -> T) -> T {
-    let earlier = NUMBER.replace(number);
-    let result = f();
-    NUMBER.set(earlier);
-    result
-}
-
-/// Runs `f` as a handler or the holder of a spin lock runs: with interrupts off, and unable to wait.
-pub fn without_waiting<T>(f: impl FnOnce() -> T) -> T {
-    let earlier = (INTERRUPTS.replace(false), MAY_WAIT.replace(false));
-    let result = f();
-    INTERRUPTS.set(earlier.0);
-    MAY_WAIT.set(earlier.1);
-    result
-}
-
-/// Whether the running CPU takes interrupts.
-pub fn interrupts_are_on() -> bool {
-    INTERRUPTS.get()
-}
-
-/// How often this thread takes a [`Lock`] in `f`.
-#[cfg(not(miri))]
-pub fn locks_taken(f: impl FnOnce()) -> usize {
-    let before = ACQUIRED.get();
-    f();
-    ACQUIRED.get() - before
 }
 
 /// Notes a broken promise, unless this thread has noted one already.
@@ -79,7 +40,7 @@ pub fn check() {
 
 /// Marks a call from the heap into the kernel, at which another CPU may run.
 pub fn called_back(name: &str) {
-    if HELD.get() != 0 {
+    if holds_lock() {
         note_fault(format!("the heap called {name} under its lock"));
     }
     schedule::step(Step::Shared);
@@ -88,86 +49,45 @@ pub fn called_back(name: &str) {
 /// As [`called_back`], for a call that waits for other CPUs. Returns whether that is allowed.
 pub fn called_to_wait(name: &str) -> bool {
     called_back(name);
-    if !MAY_WAIT.get() {
+    if !may_wait() {
         note_fault(format!("the heap called {name} while it might not wait"));
-    } else if !INTERRUPTS.get() {
+    } else if !interrupts_are_on() {
         note_fault(format!("the heap turned interrupts off and then called {name}"));
     }
-    MAY_WAIT.get() && INTERRUPTS.get()
+    may_wait() && interrupts_are_on()
 }
 
-/// The platform.
-pub struct Machine;
+/// The observer that lets other CPUs run before, while and after the lock is held, and whenever
+/// interrupts are restored.
+pub struct Scheduled;
 
-// SAFETY: threads share a heap only in `schedule::run`, where each has a number of its own. The
-// heap is called on behalf of another CPU only while that CPU is outside `without_interrupts`.
-unsafe impl Platform for Machine {
-    fn cpu_id() -> usize {
-        NUMBER.get()
-    }
-
-    fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
-        let were_on = INTERRUPTS.replace(false);
-        let result = f();
-        INTERRUPTS.set(were_on);
+impl Observer for Scheduled {
+    fn restored() {
         schedule::step(Step::Private);
-        result
     }
 
-    fn may_wait() -> bool {
-        MAY_WAIT.get()
-    }
-
-    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
+    fn interrupt_others(f: &(dyn Fn() + Sync), play: impl Fn(&(dyn Fn() + Sync))) {
         if called_to_wait("on_other_cpus") && !schedule::interrupt_others(f) {
-            let own = NUMBER.get();
-            for number in (0..CPUS).filter(|&number| number != own) {
-                on_cpu(number, || without_waiting(f));
-            }
+            play(f);
         }
     }
-}
 
-/// A lock that counts, and that lets other CPUs run before, while and after it is held.
-pub struct Lock(AtomicBool);
-
-impl Lock {
-    fn acquire(&self) -> bool {
-        let is_taken = !self.0.swap(true, Ordering::Acquire);
-        if is_taken {
-            if INTERRUPTS.get() {
-                note_fault("the heap took its lock with interrupts on".into());
-            }
-            HELD.set(HELD.get() + 1);
-            ACQUIRED.set(ACQUIRED.get() + 1);
-            schedule::step(Step::Shared);
-        }
-        is_taken
-    }
-}
-
-// SAFETY: only the caller whose swap finds the flag clear gets in, and it acquires what `unlock`
-// released.
-unsafe impl RawMutex for Lock {
-    const INIT: Self = Self(AtomicBool::new(false));
-
-    type GuardMarker = GuardNoSend;
-
-    fn lock(&self) {
+    fn locking() {
         schedule::step(Step::Shared);
-        while !self.acquire() {
-            schedule::pause();
+    }
+
+    fn blocked() {
+        schedule::pause();
+    }
+
+    fn locked() {
+        if interrupts_are_on() {
+            note_fault("the heap took its lock with interrupts on".into());
         }
-    }
-
-    fn try_lock(&self) -> bool {
         schedule::step(Step::Shared);
-        self.acquire()
     }
 
-    unsafe fn unlock(&self) {
-        HELD.set(HELD.get() - 1);
-        self.0.store(false, Ordering::Release);
+    fn unlocked() {
         schedule::step(Step::Shared);
     }
 }

@@ -8,7 +8,9 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::{mem, process, thread};
 
-use super::machine::{self, CPUS};
+use kheap_model::machine::{CPUS, interrupts_are_on, on_cpu, without_waiting};
+
+use super::machine;
 
 /// No CPU takes more steps in a row, so that one may spin until another has got further.
 const LONGEST_TURN: usize = 5000;
@@ -83,7 +85,7 @@ pub fn run(seed: u64, order: Order, work: impl Fn(usize) + Sync) {
     let cpu = |index: usize| {
         SEAT.set(Some((board.clone(), index)));
         drop(board.await_turn(board.state(), index));
-        machine::on_cpu(index, || {
+        on_cpu(index, || {
             let result = panic::catch_unwind(AssertUnwindSafe(|| work(index)));
             board.idle(index);
             result.map(|()| machine::take_fault())
@@ -198,10 +200,10 @@ impl Board {
     }
 
     fn take_interrupts(&self, own: usize) {
-        while machine::interrupts_are_on() {
+        while interrupts_are_on() {
             let Some((sender, f)) = self.state().mail[own].pop() else { return };
             self.state().answering[own] += 1;
-            machine::without_waiting(f);
+            without_waiting(f);
             let mut state = self.state();
             state.answering[own] -= 1;
             state.unanswered[sender] -= 1;
