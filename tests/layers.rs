@@ -4,6 +4,12 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use proc_macro2::{Ident, Span, TokenStream, TokenTree};
+use syn::ext::IdentExt;
+use syn::parse::{ParseStream, Parser};
+use syn::visit::{self, Visit};
+use syn::{ItemMod, ItemUse, Token, UseTree};
+
 /// The top-level modules, from the lowest. Each may name itself and those before it.
 const LAYERS: &[&str] = &[
     "tuning",
@@ -30,108 +36,91 @@ const LAYERS: &[&str] = &[
 /// The modules that may use the crate root's re-exports. Elsewhere those would hide an item's layer.
 const USERS_OF_THE_ROOT: &[&str] = &["checked", "integrations"];
 
-/// A word, a `::` or one other character, with its line.
-type Token<'a> = (&'a str, usize);
+/// Collects the names that a file looks up in the crate root, each with its line.
+struct RootNames {
+    /// How many modules below the root the code that is being visited lies.
+    depth: usize,
+    found: Vec<(String, usize)>,
+}
 
-/// The tokens of Rust source, without its comments, strings and character literals.
-fn tokens(source: &str) -> Vec<Token<'_>> {
-    let (mut tokens, mut rest, mut line) = (Vec::new(), source, 1);
-    while let Some(first) = rest.chars().next() {
-        let word = rest.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(rest.len());
-        let skipped = comment_length(rest).or_else(|| literal_length(rest));
-        let symbol = if rest.starts_with("::") { 2 } else { first.len_utf8() };
-        let text;
-        (text, rest) = rest.split_at(skipped.unwrap_or(word.max(symbol)));
-        if skipped.is_none() && !first.is_whitespace() {
-            tokens.push((text, line));
+impl RootNames {
+    /// Takes one step of a path from the module at `depth`. Returns the new depth if the step was
+    /// `crate`, `super` or `self`. Any other name leads down, and so the rest does not matter.
+    fn step(&mut self, name: &Ident, depth: usize) -> Option<usize> {
+        match name.to_string().as_str() {
+            "crate" => return Some(0),
+            "super" => return Some(depth.saturating_sub(1)),
+            "self" => return Some(depth),
+            other => self.note(other, name.span(), depth),
         }
-        line += text.matches('\n').count();
+        None
     }
-    tokens
-}
 
-/// The length of the comment that `text` starts with. Block comments nest.
-fn comment_length(text: &str) -> Option<usize> {
-    if text.starts_with("//") {
-        return Some(text.find('\n').unwrap_or(text.len()));
-    }
-    let (mut depth, mut at) = (usize::from(text.starts_with("/*")), 2);
-    while depth != 0 {
-        (depth, at) = match text.as_bytes().get(at..at + 2)? {
-            b"/*" => (depth + 1, at + 2),
-            b"*/" if depth == 1 => return Some(at + 2),
-            b"*/" => (depth - 1, at + 2),
-            _ => (depth, at + 1),
-        };
-    }
-    None
-}
-
-/// The length of the string or character literal that `text` starts with. A lifetime is neither.
-fn literal_length(text: &str) -> Option<usize> {
-    if let Some(raw) = ["r", "br", "cr"].iter().find_map(|prefix| text.strip_prefix(prefix)) {
-        let hashes = raw.len() - raw.trim_start_matches('#').len();
-        let body = raw[hashes..].strip_prefix('"')?;
-        let end = format!("\"{}", &raw[..hashes]);
-        return Some(text.len() - body.len() + body.find(&end)? + end.len());
-    }
-    let mut chars = text.char_indices();
-    let (_, quote) = chars.next().filter(|(_, first)| matches!(first, '"' | '\''))?;
-    if quote == '\'' && !text.starts_with("'\\") && text.chars().nth(2) != Some('\'') {
-        return None;
-    }
-    loop {
-        match chars.next()? {
-            (_, '\\') => _ = chars.next(),
-            (at, other) if other == quote => return Some(at + 1),
-            _ => {}
+    fn note(&mut self, name: &str, span: Span, depth: usize) {
+        if depth == 0 {
+            self.found.push((name.into(), span.start().line));
         }
     }
-}
 
-/// Follows the path or group that `tokens` start with, from `depth` modules below the crate root.
-/// Adds each name that it looks up in the root to `names`.
-fn follow<'a>(tokens: &[Token<'a>], depth: usize, names: &mut Vec<Token<'a>>) {
-    match tokens {
-        [("crate", _), ("::", _), rest @ ..] => follow(rest, 0, names),
-        [("super", _), ("::", _), rest @ ..] => follow(rest, depth.saturating_sub(1), names),
-        [("self", _), ("::", _), rest @ ..] => follow(rest, depth, names),
-        [("{", _), rest @ ..] => {
-            let (mut open, mut is_item) = (1, true);
-            for (index, (text, _)) in rest.iter().enumerate() {
-                if is_item && *text != "}" {
-                    follow(&rest[index..], depth, names);
-                }
-                open = open + usize::from(*text == "{") - usize::from(*text == "}");
-                is_item = open == 1 && *text == ",";
-                if open == 0 {
-                    break;
+    fn follow(&mut self, tree: &UseTree, depth: usize) {
+        match tree {
+            UseTree::Path(path) => {
+                if let Some(depth) = self.step(&path.ident, depth) {
+                    self.follow(&path.tree, depth);
                 }
             }
+            UseTree::Name(leaf) => _ = self.step(&leaf.ident, depth),
+            UseTree::Rename(leaf) => _ = self.step(&leaf.ident, depth),
+            UseTree::Glob(glob) => self.note("*", glob.star_token.span, depth),
+            UseTree::Group(group) => group.items.iter().for_each(|tree| self.follow(tree, depth)),
         }
-        [name, ..] if depth == 0 => names.push(*name),
-        _ => {}
+    }
+
+    /// Looks for paths among tokens that have no grammar, such as those of a macro.
+    fn search(&mut self, input: ParseStream<'_>) -> syn::Result<()> {
+        while !input.is_empty() {
+            match input.parse()? {
+                TokenTree::Group(group) => self.visit_token_stream(&group.stream()),
+                TokenTree::Ident(name) => {
+                    let mut depth = self.step(&name, self.depth);
+                    while let Some(at) = depth
+                        && input.parse::<Option<Token![::]>>()?.is_some()
+                    {
+                        depth = None;
+                        if input.peek(Ident::peek_any) {
+                            depth = self.step(&input.call(Ident::parse_any)?, at);
+                        } else if let Ok(tree) = input.fork().parse() {
+                            self.follow(&tree, at);
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }
 
-/// The names that a file `depth` modules below the crate root looks up in the root.
-fn names_in_the_root(source: &str, depth: usize) -> Vec<Token<'_>> {
-    let (tokens, mut names) = (tokens(source), Vec::new());
-    // For each open brace, whether it begins a module.
-    let mut braces = Vec::new();
-    for (index, &(text, _)) in tokens.iter().enumerate() {
-        let before = |count| index.checked_sub(count).map(|index: usize| tokens[index].0);
-        match (text, tokens.get(index + 1)) {
-            ("{", _) => braces.push(before(2) == Some("mod")),
-            ("}", _) => _ = braces.pop(),
-            ("crate" | "super" | "self", Some(("::", _))) if before(1) != Some("::") => {
-                let inline = braces.iter().filter(|&&is_module| is_module).count();
-                follow(&tokens[index..], depth + inline, &mut names);
-            }
-            _ => {}
-        }
+impl Visit<'_> for RootNames {
+    fn visit_item_mod(&mut self, module: &ItemMod) {
+        self.depth += 1;
+        visit::visit_item_mod(self, module);
+        self.depth -= 1;
     }
-    names
+
+    fn visit_item_use(&mut self, item: &ItemUse) {
+        self.follow(&item.tree, self.depth);
+    }
+
+    fn visit_path(&mut self, path: &syn::Path) {
+        path.segments.iter().try_fold(self.depth, |depth, part| self.step(&part.ident, depth));
+        visit::visit_path(self, path);
+    }
+
+    fn visit_token_stream(&mut self, tokens: &TokenStream) {
+        let search = |input: ParseStream<'_>| self.search(input);
+        search.parse2(tokens.clone()).expect("the search takes any tokens");
+    }
 }
 
 /// What is wrong with the file at `path`, which is relative to `src/`.
@@ -140,19 +129,21 @@ fn faults_of(path: &Path, source: &str) -> Vec<String> {
     let mut modules: Vec<_> = stem.iter().map(|part| part.to_str().unwrap()).collect();
     modules.pop_if(|last| *last == "mod");
     let (own, file) = (modules[0], path.display());
-    let rank = |name| LAYERS.iter().position(|&layer| layer == name);
+    let rank = |name: &str| LAYERS.iter().position(|&layer| layer == name);
     if modules == ["lib"] || modules.contains(&"tests") {
         return Vec::new();
     } else if rank(own).is_none() {
         return vec![format!("{file}: `{own}` is not in the table of layers")];
     }
-    let fault = |(name, line)| match rank(name) {
-        Some(_) if rank(name) <= rank(own) => None,
+    let fault = |(name, line): (String, usize)| match rank(&name) {
+        Some(_) if rank(&name) <= rank(own) => None,
         Some(_) => Some(format!("{file}:{line}: `{name}` is above `{own}`")),
         None if USERS_OF_THE_ROOT.contains(&own) => None,
         None => Some(format!("{file}:{line}: `{name}` is in the crate root, and is no layer")),
     };
-    names_in_the_root(source, modules.len()).into_iter().filter_map(fault).collect()
+    let mut names = RootNames { depth: modules.len(), found: Vec::new() };
+    names.visit_file(&syn::parse_file(source).unwrap_or_else(|error| panic!("{file}: {error}")));
+    names.found.into_iter().filter_map(fault).collect()
 }
 
 fn rust_files(folder: &Path) -> Vec<PathBuf> {
@@ -192,6 +183,9 @@ fn each_way_of_naming_a_higher_layer_is_found() {
         ("pool.rs", "mod inner {} fn f<'a>(c: &'a u8) { super::heap::f('\"') }", "`heap` is above"),
         ("pool.rs", "macro_rules! m { () => { $crate::heap::f() } }", "`heap` is above"),
         ("pool.rs", "const A: &str = \"//\\\"\"; use crate::heap;", "`heap` is above"),
+        ("pool.rs", "fn f() { assert!(super::heap::f::<u8>()) }", "`heap` is above"),
+        ("pool.rs", "m! { use crate::{bins::A, heap::B}; }", "`heap` is above"),
+        ("pool.rs", "type A = Option<crate::heap::Heap>;", "`heap` is above"),
         ("checked/mod.rs", "use crate::integrations::A;", "`integrations` is above"),
         ("pool.rs", "use crate::AllocError;", "`AllocError` is in the crate root"),
         ("pool.rs", "use super::*;", "`*` is in the crate root"),
@@ -209,7 +203,7 @@ fn lower_layers_comments_strings_and_tests_are_no_faults() {
         ("pool/mod.rs", "use crate::{bins::{heap, B}, pool::C}; pub(crate) fn f() {}"),
         ("pool/pages.rs", "use super::{heap, Pool}; pub(super) fn f() {}"),
         ("pool.rs", "mod inner { use super::heap; }"),
-        ("pool.rs", "/// [`crate::heap`]\n/* /* */ crate::heap */"),
+        ("pool.rs", "/// [`crate::heap`]\n/* /* */ crate::heap */ struct A;"),
         ("pool.rs", "const A: [&str; 2] = [\"crate::heap\", r#\"\" crate::heap\"#];"),
         ("pool/tests.rs", "use crate::Heap;"),
         ("pool/tests/model.rs", "use crate::heap::Heap;"),
