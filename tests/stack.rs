@@ -20,7 +20,7 @@ use std::{iter, mem, thread};
 use kheap::MemoryKind::{Reclaimable, Reserved, Usable};
 use kheap::{
     Arena, Cache, Frames, Growth, Heap, Host, Inspect, KernelHeap, LockedHeap, MemorySource,
-    PAGE_SIZE, RawCache,
+    PAGE_SIZE, Platform, RawCache,
 };
 use kheap_model::machine::{CPUS, Observer, Sim, running_cpu, switch_to};
 use kheap_model::{KIB, MIB, Memory, layout};
@@ -65,6 +65,8 @@ unsafe fn run_on(top: *mut u8, mut f: &mut dyn FnMut()) {
 
 /// The most stack that `f` uses, on its own CPU or on one that it interrupts.
 fn depth(f: &mut dyn FnMut()) -> usize {
+    // A thread's first use of the machine sets up its thread-locals, which is not the heap's work.
+    Machine::without_interrupts(|| ());
     let stacks = [(); 2].map(|()| Memory::new(STACK));
     // SAFETY: each stack is new, and has that many bytes. Their tops are aligned to a page.
     unsafe {

@@ -9,6 +9,8 @@ use std::arch::asm;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
+use kheap::Platform;
+use kheap::lock_api::Mutex;
 use kheap_model::machine::{Observer, Sim, Watched};
 use kheap_model::steps;
 
@@ -32,6 +34,8 @@ thread_local! {
 
 /// The instructions of the longest stretch in `f`, or `cap` if that is less.
 pub fn longest_hold(cap: usize, f: impl FnOnce()) -> usize {
+    // A thread's first use of the machine sets up its thread-locals, which is not the heap's work.
+    Metered::without_interrupts(|| drop(Mutex::<MeteredLock, ()>::new(()).lock()));
     VISITS.take();
     LONGEST.set(0);
     SPENT.set(0);
