@@ -1,8 +1,10 @@
 //! From a memory map's entries, in any order, to the longest pieces of each kind, in order.
 //!
-//! It is a sweep line over the entries, sorted by their start. There is no heap to sort them in, so
-//! they are sorted a batch at a time, in whatever buffer the caller has. Each batch is one pass over
-//! the map that selects the next lowest entries with a binary heap.
+//! It is a sweep line over the entries, sorted by their start. There is no heap to sort them in, only
+//! whatever buffer the caller has. Most maps are in order but for a few *strays*, which start below an
+//! earlier entry. If the strays fit in the buffer, one pass over the map sorts them, and a second
+//! merges them with the rest. Any other map is sorted a batch at a time: each batch is one pass that
+//! selects the next lowest entries with a binary heap.
 
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -45,19 +47,27 @@ pub(super) fn pieces(
     // SAFETY: every element was written just now.
     let buffer = unsafe { &mut *(core::ptr::from_mut(buffer) as *mut [Entry]) };
     let mut sweep = Sweep { at: PAGE, reach: [0; 3], piece: (0..0, MemoryKind::Usable), visit };
-    let mut last = None;
-    loop {
-        let len = next_batch(entries, last, buffer);
-        for entry in &buffer[..len] {
-            sweep.advance(entry.key.0);
-            sweep.reach[entry.kind as usize] = sweep.reach[entry.kind as usize].max(entry.end);
-            last = Some(entry.key);
-        }
-        if len < buffer.len() || len == 0 {
-            sweep.advance(u64::MAX);
-            return sweep.finish_piece();
+    let len = lowest(entries, buffer, &|_, is_stray| is_stray);
+    if len < buffer.len() {
+        // Each stray is below some entry that is in order, so none is left over.
+        let mut strays = buffer[..len].iter().peekable();
+        each_entry(entries, &mut |entry, is_stray| {
+            if !is_stray {
+                while let Some(stray) = strays.next_if(|stray| stray.key < entry.key) {
+                    sweep.enter(stray);
+                }
+                sweep.enter(&entry);
+            }
+        });
+    } else {
+        let mut last = None;
+        while let len @ 1.. = lowest(entries, buffer, &|entry, _| Some(entry.key) > last) {
+            buffer[..len].iter().for_each(|entry| sweep.enter(entry));
+            last = Some(buffer[len - 1].key);
         }
     }
+    sweep.advance(u64::MAX);
+    sweep.finish_piece();
 }
 
 /// A range that is all usable: the longest usable entry under `shorter_than` bytes, less every other
@@ -96,6 +106,12 @@ struct Sweep<'a> {
 }
 
 impl Sweep<'_> {
+    /// Takes in an entry that starts at or above all those before it.
+    fn enter(&mut self, entry: &Entry) {
+        self.advance(entry.key.0);
+        self.reach[entry.kind as usize] = self.reach[entry.kind as usize].max(entry.end);
+    }
+
     /// Moves up to `to`, before which no further entry starts.
     fn advance(&mut self, to: u64) {
         let [usable, reclaimable, reserved] = self.reach;
@@ -123,14 +139,27 @@ impl Sweep<'_> {
     }
 }
 
-/// Fills `batch` with the lowest entries whose keys are above `last`, in order. Returns how many.
-fn next_batch(entries: Entries<'_>, last: Option<(u64, u32)>, batch: &mut [Entry]) -> usize {
-    let (mut len, mut index) = (0, 0);
-    // The batch is a heap with its highest entry on top, which a lower one replaces.
+/// Calls `visit` with each entry that is not empty, and with whether it is a stray.
+fn each_entry(entries: Entries<'_>, visit: &mut dyn FnMut(Entry, bool)) {
+    let (mut index, mut highest) = (0, 0);
     entries(&mut |range, kind| {
-        let entry = Entry { key: (range.start, index), end: range.end, kind };
-        index += 1;
-        if range.is_empty() || Some(entry.key) <= last {
+        if !range.is_empty() {
+            (index, highest) = (index + 1, highest.max(range.start));
+            visit(Entry { key: (range.start, index), end: range.end, kind }, range.start < highest);
+        }
+    });
+}
+
+/// Fills `batch` with the lowest entries that are wanted, in order. Returns how many.
+fn lowest(
+    entries: Entries<'_>,
+    batch: &mut [Entry],
+    is_wanted: &dyn Fn(&Entry, bool) -> bool,
+) -> usize {
+    let mut len = 0;
+    // The batch is a heap with its highest entry on top, which a lower one replaces.
+    each_entry(entries, &mut |entry, is_stray| {
+        if !is_wanted(&entry, is_stray) {
         } else if len < batch.len() {
             let mut at = len;
             while at != 0 && batch[(at - 1) / 2].key < entry.key {

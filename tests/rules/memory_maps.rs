@@ -306,6 +306,21 @@ fn ten_thousand_entries_cost_work_in_proportion() {
 
 #[test]
 #[cfg_attr(miri, ignore = "too large")]
+fn a_sorted_map_is_read_a_few_times_however_long_it_is() {
+    // Single frames leave next to no room to sort in. A kernel's own reserved ranges come last.
+    for (count, reserved) in [(4000, 0), (16_000, 0), (16_000, 10)] {
+        let kernel: Kernel = Kernel::with_address_space(MIB + 2 * count * PAGE_SIZE);
+        let frame = |index| MB + 2 * index as u64 * FRAME..MB + (2 * index as u64 + 1) * FRAME;
+        let usable = (0..count).map(|index| (frame(index), Usable));
+        let map = usable.chain((0..reserved).rev().map(|index| (frame(7 * index + 1), Reserved)));
+        let reads = Cell::new(0);
+        let added = add(&kernel, counted(map, &reads, 10 * count));
+        assert_eq!((added, kernel.validate()), (Ok((count - reserved) * PAGE_SIZE), Ok(())));
+    }
+}
+
+#[test]
+#[cfg_attr(miri, ignore = "too large")]
 fn thousands_of_physical_ranges_cost_work_in_proportion() {
     let kernel: Kernel = Kernel::with_address_space(MIB + 20_000 * PAGE_SIZE);
     let (ranges, reads) = (many_ranges(4000, 5), Cell::new(0));
