@@ -10,7 +10,7 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 
 pub use nightly::{miri, nightly_cargo};
-pub use toolchain::{Target, Toolchain, old_compiler};
+pub use toolchain::{Target, Toolchain, hosted_target, old_compiler};
 pub use tools::{Tool, grub_mkrescue, uefi_firmware};
 
 /// How set-up may go about its work.

@@ -112,6 +112,17 @@ pub fn old_compiler(version: &str) -> Result<()> {
     download(&flags, &format!("Rust {version}"))
 }
 
+/// Makes sure that the project's own compiler has the standard library for `triple`.
+pub fn hosted_target(triple: &str) -> Result<()> {
+    let installed = probe(command("rustup").args(["target", "list", "--installed"]))
+        .context("rustup is not installed")?;
+    if installed.lines().any(|line| line == triple) {
+        return Ok(());
+    }
+    ensure!(!Sysroot::was_used(), "it is not installed: `rustup target add {triple}`");
+    download(&["target", "add", triple], triple)
+}
+
 /// Makes sure that rustup's toolchain has `targets`, and what the bootloader's build needs.
 fn rustup(targets: &[Target], may_download: bool) -> Result<()> {
     let installed = probe(command("rustup").args(["component", "list", "--installed"]))

@@ -1,11 +1,12 @@
-//! The suites that run on the host: the tests, loom's models and the instruction counts.
+//! The suites that run on the host: the tests, also in 32 bits, loom's models and the counts.
 
 use std::process::Command;
 
+use anyhow::{Result, ensure};
 use kheap_rep::bundled_path;
 
 use super::Run;
-use crate::{bench, shell};
+use crate::{bench, setup, shell};
 
 /// The flags that select the benchmarks. Their peers take minutes to compile, and some are in C and
 /// C++. So the tests and the lints use the same profile as the measurements, and share one build.
@@ -59,6 +60,32 @@ pub fn tests(run: &Run<'_>) {
 
 pub fn loom(run: &Run<'_>) {
     step(run, "loom", shell::cargo(), &["--package=kheap-loom"]);
+}
+
+/// A program for this target is linked statically, so the host needs no 32-bit libraries.
+const NARROW_TARGET: &str = "i686-unknown-linux-musl";
+
+/// Runs the tests that do most arithmetic on sizes and addresses, where a `usize` has 32 bits.
+pub fn in_32_bits(run: &Run<'_>) {
+    let name = "host tests in 32 bits";
+    if let Err(reason) = prepare_32_bits() {
+        // The example for 32-bit RISC-V still runs, since Debian's compiler can build that.
+        return run.report.skip(name, &reason);
+    }
+    let mut cargo = shell::cargo();
+    // The compiler's own linker, since the host's may know nothing of 32 bits.
+    cargo.env("CARGO_TARGET_I686_UNKNOWN_LINUX_MUSL_LINKER", "rust-lld");
+    let build = ["--target", NARROW_TARGET, "--target-dir=target/32-bit", PLAIN_DEPENDENCIES];
+    let tests = ["--package=kheap", "--test=heap", "--test=rules"];
+    // These are slow, and vary the order of the CPUs rather than the numbers.
+    let skipped = ["--", "--skip=races::", "--skip=refusal_search::"];
+    step(run, name, cargo, &[&build[..], &tests, &skipped].concat());
+}
+
+fn prepare_32_bits() -> Result<()> {
+    let can_run = cfg!(all(target_arch = "x86_64", target_os = "linux"));
+    ensure!(can_run, "only Linux on x86_64 runs programs for {NARROW_TARGET}");
+    setup::hosted_target(NARROW_TARGET)
 }
 
 pub fn guard(run: &Run<'_>) {

@@ -48,6 +48,9 @@ enum Suite {
     C,
     /// The protocol between CPUs, in every interleaving
     Loom,
+    /// The heaps' tests and the rules, as 32-bit programs
+    #[value(name = "32-bit")]
+    Narrow,
     /// The examples for Multiboot2, UEFI and AArch64, and a build of that for Limine
     Examples,
     /// The RISC-V examples, in 64 and 32 bits
@@ -65,7 +68,7 @@ impl Suite {
         match self {
             Self::Kernel | Self::Demo => (&[Qemu, Uefi], &[Target::X86_64]),
             Self::Faults => (&[Qemu], &[Target::X86_64]),
-            Self::Host => (&[CCompiler], &[]),
+            Self::Host | Self::Narrow => (&[CCompiler], &[]),
             Self::Api | Self::Loom => (&[], &[]),
             Self::Lint => (&[CCompiler, CppCompiler], examples::TARGETS),
             Self::Guard => (&[CCompiler, CppCompiler, Valgrind, Qemu], &[Target::X86_64]),
@@ -95,6 +98,7 @@ impl Suite {
             Self::Guard => host::guard(run),
             Self::C => c::all(run),
             Self::Loom => host::loom(run),
+            Self::Narrow => host::in_32_bits(run),
             Self::Examples => examples::all_but_riscv(run),
             Self::Riscv => examples::riscv(run),
             Self::Cross => cross::all(run),
