@@ -30,16 +30,15 @@ pub fn all(run: &Run<'_>) {
         for name in library.features.iter().filter(|name| !left_out.contains(&name.as_str())) {
             check(run, shell, Target::X86_64, &format!("--features={name}"))?;
         }
-        check(run, shell, Target::X86_64, "--features=")?;
         check(run, shell, Target::X86_64, "--all-features")
     });
     run.report.step(AARCH64.triple, |shell| {
         check(run, shell, AARCH64, "--features=default")?;
         check(run, shell, AARCH64, &library.features_except(&BOOT))
     });
+    run.report.step("no features", |shell| check(run, shell, THUMBV6, "--features="));
     for target in [THUMBV6, RISCV32I] {
         run.report.step(target.triple, |shell| {
-            check(run, shell, target, "--features=")?;
             check(run, shell, target, &library.features_except(&[&NEED_SWAP[..], &BOOT].concat()))
         });
     }

@@ -51,8 +51,8 @@ fn on_host(run: &Run<'_>, shell: &Shell) -> Result<()> {
     doc(shell, cargo(), &workspace)?;
     clippy(shell, cargo(), &[&host::BENCHMARKS[..], &["--all-targets"]].concat())?;
     doc(shell, cargo(), &host::BENCHMARKS)?;
-    // The library alone, since the other members would turn some of its features on.
-    clippy(shell, cargo(), &["--package=kheap", "--all-targets"])?;
+    // The library alone, since the other members would turn some of its features on. The suite `cross`
+    // lints it with those off.
     doc(shell, cargo(), &["--package=kheap"])?;
     clippy(shell, cargo(), &["--package=kheap", "--test=hardened", "--features=zero-on-free"])?;
     let (cargo, args) = host::unstable();
