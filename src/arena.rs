@@ -8,12 +8,16 @@ use core::{fmt, iter};
 use lock_api::{Mutex, RawMutex};
 
 use crate::buddy::Band;
-use crate::engine::{Core, Cpu, Face, Held, blocks, resize};
+use crate::engine::resize::Resize;
+use crate::engine::vet::Call;
+use crate::engine::{self, Caches, Core, Face, Need, hand_out};
 use crate::error::{AllocError, Corruption};
 use crate::lock::DefaultLock;
 use crate::platform::Platform;
+use crate::raw::align::rounded_size;
+use crate::raw::block::Block;
 use crate::raw::unwind::without_unwinding;
-use crate::raw::{access, return_if_stopped};
+use crate::raw::{Hardening, access};
 use crate::region::Plan;
 use crate::stats::{Inspect, Source, Stats};
 
@@ -49,20 +53,21 @@ const SMALLEST: usize = 256;
 pub struct Arena<'a, P, R = DefaultLock> {
     core: Mutex<R, Core<[Band; 1]>>,
     parent: &'a (dyn GlobalAlloc + Sync),
-    block: Block,
+    memory: Memory,
     /// Invariant, as for a `KernelHeap`.
     platform: PhantomData<fn(P) -> P>,
 }
 
-struct Block(NonNull<u8>, Layout);
+/// The block that the parent has given.
+struct Memory(NonNull<u8>, Layout);
 
 // SAFETY: the pointer is only handed back to the parent, which is `Sync`.
-unsafe impl Send for Block {}
+unsafe impl Send for Memory {}
 // SAFETY: as above.
-unsafe impl Sync for Block {}
+unsafe impl Sync for Memory {}
 
 impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
-    /// Takes `limit` bytes from `parent` at once. They include the metadata: 0.6%, and 150 bytes.
+    /// Takes `limit` bytes from `parent` at once. They include as much metadata as a [`Heap`](crate::Heap) has.
     ///
     /// # Errors
     ///
@@ -73,8 +78,8 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
         // SAFETY: the size is not 0.
         let start = NonNull::new(unsafe { parent.alloc(layout) }).ok_or(AllocError::OutOfMemory)?;
         // The pool takes the block at the first call, so that the value is not copied to set it up.
-        let block = Block(start, layout);
-        Ok(Self { core: const { Mutex::new(Core::EMPTY) }, parent, block, platform: PhantomData })
+        let memory = Memory(start, layout);
+        Ok(Self { core: const { Mutex::new(Core::EMPTY) }, parent, memory, platform: PhantomData })
     }
 
     /// As [`KernelHeap::allocate`](crate::KernelHeap::allocate). The block lives until it is freed or the arena is dropped.
@@ -83,7 +88,15 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
     ///
     /// [`AllocError::Limit`] if the arena is full.
     pub fn allocate(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-        Ok(blocks::allocate(&mut { self }, layout)?.pointer())
+        if Hardening::has_stopped() {
+            return Hardening::last_block(layout);
+        }
+        let size = rounded_size(layout.size());
+        let block = match self.locked(|core| core.take(size, layout.align(), layout.size())) {
+            Some(block) => block,
+            None => { self }.obtain(&mut Need::block(size, layout))?,
+        };
+        Ok(hand_out(block, layout))
     }
 
     /// As [`KernelHeap::deallocate`](crate::KernelHeap::deallocate).
@@ -92,14 +105,13 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
     ///
     /// The block is live, came from this arena with this layout, and is not used again.
     pub unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
-        let address = ptr.as_ptr().expose_provenance();
         // SAFETY: by this function's contract.
-        unsafe { blocks::free_uncached(&mut { self }, address, layout, layout.size()) }
+        unsafe { self.give(ptr.as_ptr().expose_provenance(), layout, layout.size()) }
     }
 
     /// As [`KernelHeap::stats`](crate::KernelHeap::stats).
     pub fn stats(&self) -> Stats {
-        { self }.with_lock(|held| Stats::of(held.core, <&Self>::SIZES, &mut iter::empty(), 0, 0))
+        self.locked(|core| Stats::of(core, 0, &mut iter::empty(), 0))
     }
 
     /// As [`KernelHeap::inspect`](crate::KernelHeap::inspect).
@@ -113,41 +125,82 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
     ///
     /// The first invariant that does not hold.
     pub fn validate(&self) -> Result<(), Corruption> {
-        // SAFETY: no CPU is named.
-        { self }.with_lock(|held| unsafe { held.core.validate(&[], None) })
-    }
-}
-
-impl<P: Platform, R: RawMutex + Sync> Face for &Arena<'_, P, R> {
-    const WHEN_FULL: AllocError = AllocError::Limit;
-
-    fn with_cpu<T>(&mut self, _: impl FnOnce(Cpu<'_>) -> Option<T>) -> Option<T> {
-        None
+        self.locked(|core| core.validate())
     }
 
-    fn with_lock<T>(&mut self, f: impl FnOnce(Held<'_>) -> T) -> T {
+    /// Frees a block, and counts `live` fewer bytes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`deallocate`](Self::deallocate).
+    unsafe fn give(&self, address: usize, layout: Layout, live: usize) {
+        if !Hardening::has_stopped() {
+            self.locked(|core| {
+                core.vet(address, layout.size(), true, Call::Free);
+                // SAFETY: by this function's contract.
+                unsafe {
+                    core.give::<false>(Block::new(address, rounded_size(layout.size())), live)
+                };
+            });
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The block is this arena's.
+    unsafe fn resize(&self, resize: Resize) -> Result<NonNull<u8>, AllocError> {
+        if Hardening::has_stopped() {
+            return resize.after_stop();
+        }
+        let (had, takes) = (rounded_size(resize.old.size()), rounded_size(resize.new.size()));
+        // SAFETY: by this function's contract. The first step that places the block is the last.
+        unsafe {
+            let stays = self.locked(|core| {
+                core.vet(resize.address(), resize.old.size(), true, Call::Resize);
+                resize.give_up_tail();
+                resize.in_pool(core, had, takes)
+            });
+            if stays {
+                return Ok(resize.stayed());
+            }
+            // With no cache to empty, the first step of this is as quick as any.
+            let (to, has_moved) = resize.under_pressure(&mut { self }, Some(had), takes)?;
+            if has_moved {
+                self.give(resize.address(), resize.old, 0);
+            }
+            Ok(to)
+        }
+    }
+
+    fn locked<T>(&self, f: impl FnOnce(&mut Core) -> T) -> T {
         without_unwinding(|| {
             P::without_interrupts(|| {
                 let core: &mut Core = &mut *self.core.lock();
                 if core.pool.map.is_empty()
-                    && let Ok(plan) = Plan::inside(self.block.0.as_ptr(), self.block.1.size())
+                    && let Ok(plan) = Plan::inside(self.memory.0.as_ptr(), self.memory.1.size())
                 {
                     // SAFETY: the block is this arena's until it is dropped.
-                    unsafe { core.pool.add_first(&plan) };
+                    let _overlaps_nothing = unsafe { core.pool.add_region(&plan) };
                 }
-                f(Held { core, cpu: None, depot: None, cpus: 0 })
+                f(core)
             })
         })
     }
+}
 
-    fn is_ordinary(&mut self, _: usize) -> bool {
-        true
+impl<P: Platform, R: RawMutex + Sync> Face for &Arena<'_, P, R> {
+    fn hold(&mut self, f: &mut dyn FnMut(&mut Core, &mut dyn Caches)) {
+        self.locked(|core| f(core, &mut ()));
+    }
+
+    fn obtain(&mut self, need: &mut Need) -> Result<Block, AllocError> {
+        engine::find_or_refuse(self, need, AllocError::Limit)
     }
 }
 
 impl<P: Platform, R: RawMutex + Sync> Source for Arena<'_, P, R> {
-    fn lend(&self, f: &mut dyn FnMut(&Core)) {
-        { self }.with_lock(|held| f(held.core));
+    fn lend(&self, f: &mut dyn FnMut(&Core, &dyn Caches)) {
+        self.locked(|core| f(core, &()));
     }
 }
 
@@ -163,24 +216,21 @@ unsafe impl<P: Platform, R: RawMutex + Sync> GlobalAlloc for Arena<'_, P, R> {
     }
 
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        return_if_stopped!(
-            // SAFETY: the caller passes a live block, which is not null, and its layout.
-            unsafe { move_to_last_block(NonNull::new_unchecked(ptr), layout, new_size) }
-                .map_or(ptr::null_mut(), NonNull::as_ptr)
-        );
         // SAFETY: the caller passes a live block, which is not null, and its layout.
-        let block =
-            unsafe { resize::resize(&mut { self }, NonNull::new_unchecked(ptr), layout, new_size) };
+        let block = unsafe {
+            Resize::new(NonNull::new_unchecked(ptr), layout, new_size)
+                .and_then(|it| self.resize(it))
+        };
         block.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 }
 
 impl<P, R> Drop for Arena<'_, P, R> {
     fn drop(&mut self) {
-        let Block(start, layout) = self.block;
+        let Memory(start, layout) = self.memory;
         // The parent must not take this arena's sealed words for its own.
         // SAFETY: the block is ours, and is longer than that.
-        unsafe { crate::raw::hardened::mark_live(start.as_ptr().expose_provenance(), SMALLEST) };
+        unsafe { Hardening::mark_live(start.as_ptr().expose_provenance(), SMALLEST) };
         access::allow_block(start.addr().get(), layout.size());
         // SAFETY: `new` took the block from the parent with this layout.
         unsafe { self.parent.dealloc(start.as_ptr(), layout) };
@@ -189,6 +239,6 @@ impl<P, R> Drop for Arena<'_, P, R> {
 
 impl<P, R> fmt::Debug for Arena<'_, P, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Arena").field("limit", &self.block.1.size()).finish_non_exhaustive()
+        f.debug_struct("Arena").field("limit", &self.memory.1.size()).finish_non_exhaustive()
     }
 }

@@ -8,7 +8,6 @@ mod arena;
 mod bins;
 mod buddy;
 mod cache;
-mod caching;
 #[cfg(feature = "checked")]
 pub mod checked;
 mod engine;
@@ -17,6 +16,7 @@ mod heap;
 mod integrations;
 mod kernel;
 mod lock;
+mod magazine;
 mod platform;
 mod pool;
 mod raw;

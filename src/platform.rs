@@ -42,8 +42,8 @@ pub unsafe trait Platform {
     /// Runs `f` on every other CPU, and waits until all have finished.
     ///
     /// The heap uses this to win back the other CPUs' caches before it refuses a request. Each run of
-    /// `f` takes a few microseconds, so the heap may call this many times in a row. No heap lock is
-    /// held, and [`may_wait`](Self::may_wait) has just said yes. The default does nothing.
+    /// `f` takes a few steps. A request asks at most twice, and as often again for each call of the
+    /// out-of-memory hook. No heap lock is held, and [`may_wait`](Self::may_wait) has just said yes. The default does nothing.
     fn on_other_cpus(f: &(dyn Fn() + Sync)) {
         let _ = f;
     }

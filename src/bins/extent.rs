@@ -1,4 +1,4 @@
-//! A free extent, and the boundary tags and marks by which its neighbours find it.
+//! A free extent, and the boundary tags by which its neighbours find it.
 //!
 //! ```text
 //!  start                                    end
@@ -12,144 +12,101 @@
 use core::num::NonZeroUsize;
 
 use crate::raw::access::{WORD, peek, poke};
-use crate::raw::align::PAGE_SIZE;
-use crate::region::{Map, Region, Side};
+use crate::region::CELL;
 
-const SIZE: usize = WORD;
 pub(super) const NEXT: usize = 2 * WORD;
 pub(super) const PREV: usize = 3 * WORD;
 
-/// The end of a free extent whose tags are written. It must not be used once the extent is taken.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Extent(NonZeroUsize);
+/// Where a free extent is. It says so only until the bins change.
+#[derive(Clone, Copy)]
+pub(crate) struct Extent {
+    pub(super) tail: Tail,
+    pub(crate) size: usize,
+}
 
 impl Extent {
-    /// # Safety
-    ///
-    /// A free extent ends at `end`, and has its tags before they are read.
     #[inline(always)]
-    pub(super) unsafe fn ending_at(end: usize) -> Self {
-        // SAFETY: no region ends at 0.
-        Self(unsafe { NonZeroUsize::new_unchecked(end) })
+    pub(crate) fn start(self) -> usize {
+        self.end().wrapping_sub(self.size)
     }
 
     /// The address after the last byte.
     #[inline(always)]
-    pub(super) fn end(self) -> usize {
-        self.0.get()
+    pub(crate) fn end(self) -> usize {
+        self.tail.0.get()
     }
 
+    /// The number of its marks. It has only one if both its ends are in one cell.
     #[inline]
-    pub(super) fn size(self) -> usize {
-        // SAFETY: by the type's invariant, the last word is the size.
-        unsafe { peek(self.end().wrapping_sub(SIZE)) }
+    pub(super) fn marks(self) -> usize {
+        1 + usize::from(self.start() ^ self.end() >= CELL)
     }
 
-    #[inline]
-    pub(super) fn start(self) -> usize {
-        self.end().wrapping_sub(self.size())
-    }
-
-    /// Writes the tags.
+    /// The extent of `size` bytes that ends at `end`.
     ///
     /// # Safety
     ///
-    /// The `size` bytes before the end are free and the bins'. They are at least a word.
-    #[inline]
-    pub(super) unsafe fn set_size(self, size: usize) {
+    /// `end` is not 0.
+    #[inline(always)]
+    pub(super) unsafe fn new(end: usize, size: usize) -> Self {
+        // SAFETY: by this function's contract.
+        Self { tail: Tail(unsafe { NonZeroUsize::new_unchecked(end) }), size }
+    }
+
+    /// # Safety
+    ///
+    /// Its bytes are free and the bins'. They are at least a word.
+    #[inline(always)]
+    pub(super) unsafe fn write_tags(self) {
         // SAFETY: by this function's contract.
         unsafe {
-            poke(self.end().wrapping_sub(size), size);
-            poke(self.end().wrapping_sub(SIZE), size);
+            poke(self.start(), self.size);
+            poke(self.end().wrapping_sub(WORD), self.size);
         }
+    }
+}
+
+/// The end of an extent, by which the lists name it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Tail(pub(super) NonZeroUsize);
+
+impl Tail {
+    #[inline(always)]
+    pub(super) fn from_link(link: usize) -> Option<Self> {
+        NonZeroUsize::new(link).map(Self)
+    }
+
+    #[inline(always)]
+    pub(super) fn to_link(tail: Option<Self>) -> usize {
+        if let Some(tail) = tail { tail.0.get() } else { 0 }
+    }
+
+    /// # Safety
+    ///
+    /// A free extent ends here.
+    #[inline]
+    pub(super) unsafe fn extent(self) -> Extent {
+        // SAFETY: its last word is its size.
+        Extent { tail: self, size: unsafe { peek(self.0.get().wrapping_sub(WORD)) } }
     }
 
     /// The link `NEXT` or `PREV`.
     ///
     /// # Safety
     ///
-    /// The extent is listed.
+    /// A listed extent ends here.
     #[inline]
     pub(super) unsafe fn link(self, which: usize) -> usize {
         // SAFETY: a listed extent has its links.
-        unsafe { peek(self.end().wrapping_sub(which)) }
-    }
-
-    /// The next extent in the list.
-    ///
-    /// # Safety
-    ///
-    /// The extent is listed.
-    #[inline]
-    pub(super) unsafe fn next(self) -> Option<Self> {
-        // SAFETY: by this function's contract.
-        Some(Self(NonZeroUsize::new(unsafe { self.link(NEXT) })?))
-    }
-
-    #[inline(always)]
-    pub(super) fn link_to(extent: Option<Self>) -> usize {
-        if let Some(extent) = extent { extent.end() } else { 0 }
+        unsafe { peek(self.0.get().wrapping_sub(which)) }
     }
 
     /// # Safety
     ///
-    /// The extent has at least 32 bytes.
+    /// A free extent of at least 32 bytes ends here.
     #[inline]
     pub(super) unsafe fn set_link(self, which: usize, link: usize) {
         // SAFETY: the extent is free, and large enough for links.
-        unsafe { poke(self.end().wrapping_sub(which), link) }
+        unsafe { poke(self.0.get().wrapping_sub(which), link) }
     }
-}
-
-/// The marks around a place in a region.
-#[derive(Clone, Copy)]
-pub(super) struct Marks<'a>(pub(super) &'a Map, pub(super) &'a Region);
-
-impl Marks<'_> {
-    /// Notes whether an extent has its `side` at `address`.
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(super) fn set(self, address: usize, side: Side, marked: bool) {
-        match self.1.record(address) {
-            Some(record) if address % PAGE_SIZE != 0 => record.set_mark(address, side, marked),
-            _ => self.set_slowly(address, side, marked),
-        }
-    }
-
-    /// As [`set`](Self::set), also at the edge of a page and in the next region.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn set_slowly(self, address: usize, side: Side, marked: bool) {
-        self.0.record_near(self.1, inside(address, side)).set_mark(address, side, marked);
-    }
-
-    /// Whether an extent has its `side` at `address`. What is on the other side is not an extent.
-    pub(super) fn get(self, address: usize, side: Side) -> bool {
-        let record = self.0.neighbour(self.1, inside(address, side));
-        matches!(record, Some(record) if record.is_marked(address, side))
-    }
-
-    /// For a block that becomes free, and has its `side` at `address`: returns whether an extent
-    /// touches it there. If one does, the boundary loses its mark. Otherwise it gets one.
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(super) fn flip(self, address: usize, side: Side) -> bool {
-        match self.1.record(address) {
-            Some(record) if address % PAGE_SIZE != 0 => record.flip_mark(address),
-            _ => self.flip_slowly(address, side),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn flip_slowly(self, address: usize, side: Side) -> bool {
-        let opposite = if side == Side::Start { Side::End } else { Side::Start };
-        let touches = self.get(address, opposite);
-        self.set_slowly(address, if touches { opposite } else { side }, !touches);
-        touches
-    }
-}
-
-/// An address in the page that has the mark of an extent's `side` at `address`.
-#[inline(always)]
-fn inside(address: usize, side: Side) -> usize {
-    address.wrapping_sub(side as usize - Side::Start as usize)
 }

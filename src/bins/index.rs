@@ -2,17 +2,24 @@
 //! in TLSF.
 //!
 //! The smallest sizes have a bin each. Above them, each doubling has the same number of bins. The
-//! last bin takes everything larger, which soon goes back to the buddy system.
+//! last but one takes everything larger, which soon goes back to the buddy system.
+//!
+//! The last bin has only the *wilderness*: the extent behind which the bins take their next pages. It is
+//! the start of a long stretch however short it is, so it is cut only when no other extent will do.
 
 use super::SMALLEST;
-use super::extent::{Extent, NEXT, PREV};
-use crate::raw::align::GRANULE;
+use super::extent::{Extent, NEXT, PREV, Tail};
+use crate::raw::align::{GRANULE, padding};
 use crate::raw::bitmap::Bitmap;
 use crate::raw::rare;
 use crate::region::Plan;
-use crate::tuning::{BINS, BINS_PER_DOUBLING};
+use crate::tuning::{BINS_PER_DOUBLING, SECTION};
 
 const STEP_BITS: u32 = BINS_PER_DOUBLING.ilog2();
+/// Enough to tell nearly all sizes under a section apart.
+pub(super) const BINS: usize = unbounded_bin_of(SECTION);
+
+const WILD: usize = BINS - 1;
 
 // No extent ends below the lowest address of a region, so a back link to there can name a bin.
 const _: () = assert!(BINS * GRANULE <= Plan::LOWEST);
@@ -20,21 +27,18 @@ const _: () = assert!(BINS * GRANULE <= Plan::LOWEST);
 /// The logarithm of the distance between the bins around `size`.
 #[inline]
 const fn step(size: usize) -> u32 {
-    // This form of the logarithm is one instruction on x86.
-    ((size | GRANULE << STEP_BITS).leading_zeros() ^ (usize::BITS - 1)) - STEP_BITS
+    ((size >> STEP_BITS) | GRANULE).ilog2()
+}
+
+#[inline]
+const fn unbounded_bin_of(size: usize) -> usize {
+    ((step(size) - GRANULE.ilog2()) << STEP_BITS) as usize + (size >> step(size))
 }
 
 /// The bin of an extent of `size` bytes.
 #[inline]
 pub(super) const fn bin_of(size: usize) -> usize {
-    let bin = ((step(size) - GRANULE.ilog2()) << STEP_BITS) as usize + (size >> step(size));
-    if bin < BINS { bin } else { BINS - 1 }
-}
-
-/// Whether it is quick to see that two sizes have one bin.
-#[inline]
-pub(super) fn share_bin(one: usize, other: usize) -> bool {
-    (one ^ other) >> step(other) == 0
+    if unbounded_bin_of(size) < WILD { unbounded_bin_of(size) } else { WILD - 1 }
 }
 
 /// The smallest size in the bin of `size`.
@@ -52,71 +56,185 @@ pub(super) fn head_of(bin: usize) -> usize {
 /// Invariant: the extents in the lists are free, and linked as the lists say.
 pub(super) struct Index {
     pub(super) occupied: Bitmap<{ BINS / usize::BITS as usize }>,
-    /// A listed extent that a long job will look at next. It moves on if that one is taken.
-    pub(super) cursor: Option<Extent>,
-    lists: [Option<Extent>; BINS],
+    /// A walk over all extents, from the largest down, has got to this bin. It will look at this
+    /// extent next, and moves on if that one is taken.
+    walk: (usize, Option<Tail>),
+    /// Where the wilderness ends, whenever an extent does.
+    pub(super) wild_end: usize,
+    /// The marks of the extents that are too small for a list. Only the check needs it.
+    pub(super) unlisted_marks: usize,
+    pub(super) lists: [Option<Tail>; BINS],
 }
 
 impl Index {
-    pub(super) const EMPTY: Self =
-        Self { occupied: Bitmap::EMPTY, cursor: None, lists: [None; BINS] };
+    pub(super) const EMPTY: Self = Self {
+        occupied: Bitmap::EMPTY,
+        walk: (BINS, None),
+        wild_end: 0,
+        unlisted_marks: 0,
+        lists: [None; BINS],
+    };
 
-    #[inline]
-    pub(super) fn first(&self, bin: usize) -> Option<Extent> {
-        self.lists[bin % BINS]
+    /// A good fit: an extent of the lowest bin in whose first `tries` one holds the block. Only the
+    /// request's own bin can fail, or for an aligned one the few up to its size with all the padding.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(super) fn find(&self, size: usize, align: usize, tries: usize) -> Option<Extent> {
+        let mut bin = bin_of(size);
+        loop {
+            bin = self.occupied.first_from(bin)?;
+            let (mut next, mut left) = (self.lists[bin % BINS], tries);
+            while let Some(tail) = next {
+                // SAFETY: the extent is listed.
+                let extent = unsafe { tail.extent() };
+                if extent.size >= size && padding(extent.start(), align) <= extent.size - size {
+                    return Some(extent);
+                }
+                left -= 1;
+                // SAFETY: as above.
+                next = if left == 0 { None } else { Tail::from_link(unsafe { tail.link(NEXT) }) };
+            }
+            bin += 1;
+        }
     }
 
-    /// Lists an extent of `size` bytes, unless it is too small for links.
+    /// The bin that an extent belongs in.
+    #[inline(always)]
+    pub(super) fn bin_for(&self, extent: Extent) -> usize {
+        if extent.end() == self.wild_end { WILD } else { bin_of(extent.size) }
+    }
+
+    /// Makes the extent that ends at `end` the wilderness, and lists the last one by its size.
+    ///
+    /// # Safety
+    ///
+    /// That extent is given, if there is one now.
+    pub(super) unsafe fn set_wilderness(&mut self, end: usize, extent: Option<Extent>) {
+        self.wild_end = end;
+        // SAFETY: both extents are free.
+        unsafe {
+            if let Some(old) = self.lists[WILD] {
+                self.relist(old.extent());
+            }
+            if let Some(new) = extent {
+                self.relist(new);
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The extent is free.
+    #[inline(never)]
+    unsafe fn relist(&mut self, extent: Extent) {
+        // SAFETY: by this function's contract.
+        unsafe {
+            self.remove(extent);
+            self.insert(extent);
+        }
+    }
+
+    /// The wilderness, and the first extent of the highest other bin.
+    #[inline]
+    pub(super) fn largest(&self) -> [Option<Extent>; 2] {
+        let mut others = self.occupied;
+        others.remove_if(WILD, true);
+        // SAFETY: the extents are listed.
+        let first = |bin: usize| Some(unsafe { self.lists[bin % BINS]?.extent() });
+        [first(WILD), others.last().and_then(first)]
+    }
+
+    pub(super) fn restart_walk(&mut self) {
+        self.walk = (BINS, None);
+    }
+
+    /// The walk's next extent, unless all are under `least` bytes from here on.
+    #[inline(never)]
+    pub(super) fn walk(&mut self, least: usize) -> Option<Extent> {
+        while self.walk.1.is_none() && self.walk.0 > bin_of(least) {
+            self.walk = (self.walk.0 - 1, self.lists[(self.walk.0 - 1) % BINS]);
+        }
+        let tail = if self.walk.0 >= bin_of(least) { self.walk.1? } else { return None };
+        // SAFETY: the walk is at a listed extent.
+        unsafe {
+            self.walk.1 = Tail::from_link(tail.link(NEXT));
+            Some(tail.extent())
+        }
+    }
+
+    /// Writes the tags of an extent whose end was that of `old` bytes, or of none. It changes lists if
+    /// it has to.
+    ///
+    /// # Safety
+    ///
+    /// Its bytes are free and the bins', and it is listed by its old size.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(super) unsafe fn resize(&mut self, extent: Extent, old: usize) {
+        // SAFETY: by this function's contract. The links are read before a tag can overwrite them.
+        unsafe {
+            if (old ^ extent.size) >> step(extent.size) != 0 {
+                self.remove(Extent { size: old, ..extent });
+                self.insert(extent);
+            }
+            extent.write_tags();
+        }
+    }
+
+    /// Takes an extent out of its list, if it is large enough to be in one.
+    ///
+    /// # Safety
+    ///
+    /// The extent is free, and has that size.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(super) unsafe fn remove(&mut self, Extent { tail, size }: Extent) {
+        if size == 0 {
+            return;
+        } else if size < SMALLEST {
+            return self.unlisted_marks -= Extent { tail, size }.marks();
+        }
+        // SAFETY: the extent is listed, and so are its neighbours in the list. Its own links may be
+        // written, since they are not read again.
+        unsafe {
+            let (next, prev) = (Tail::from_link(tail.link(NEXT)), tail.link(PREV));
+            if self.walk.1 == Some(tail) {
+                self.walk.1 = rare(next);
+            }
+            or_itself(next, tail).set_link(PREV, prev);
+            match Tail::from_link(prev) {
+                Some(earlier) if prev >= head_of(BINS) => {
+                    earlier.set_link(NEXT, Tail::to_link(next))
+                }
+                _ => {
+                    self.lists[prev / GRANULE % BINS] = next;
+                    self.occupied.remove_if(prev / GRANULE, next.is_none());
+                }
+            }
+        }
+    }
+
+    /// Lists an extent, unless it is too small for links.
     ///
     /// # Safety
     ///
     /// The extent is free and in no list.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(super) unsafe fn insert(&mut self, extent: Extent, size: usize) {
+    unsafe fn insert(&mut self, Extent { tail, size }: Extent) {
         if size < SMALLEST {
-            return;
+            return self.unlisted_marks += Extent { tail, size }.marks();
         }
-        let bin = bin_of(size);
-        let next = self.lists[bin].replace(extent);
+        let bin = self.bin_for(Extent { tail, size });
+        let next = self.lists[bin].replace(tail);
         self.occupied.insert(bin);
         // SAFETY: both extents have room for links. With no next one, the first write is undone by
         // the second, which costs less than a branch that cannot be predicted.
         unsafe {
-            or_itself(next, extent).set_link(PREV, extent.end());
-            extent.set_link(PREV, head_of(bin));
-            extent.set_link(NEXT, Extent::link_to(next));
-        }
-    }
-
-    /// Takes an extent of `size` bytes out of its list, if it is large enough to be in one.
-    ///
-    /// # Safety
-    ///
-    /// The extent was inserted, and has that size.
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(super) unsafe fn remove(&mut self, extent: Extent, size: usize) {
-        if size < SMALLEST {
-            return;
-        }
-        // SAFETY: the extent is listed, and so are its neighbours in the list. Its own links may be
-        // written, since they are not read again.
-        unsafe {
-            let (next, prev) = (extent.next(), extent.link(PREV));
-            if self.cursor == Some(extent) {
-                self.cursor = rare(next);
-            }
-            or_itself(next, extent).set_link(PREV, prev);
-            if prev < head_of(BINS) {
-                self.lists[prev / GRANULE] = next;
-                self.occupied.remove_if(prev / GRANULE, next.is_none());
-            } else {
-                Extent::ending_at(prev).set_link(NEXT, Extent::link_to(next));
-            }
+            or_itself(next, tail).set_link(PREV, tail.0.get());
+            tail.set_link(PREV, head_of(bin));
+            tail.set_link(NEXT, Tail::to_link(next));
         }
     }
 }
 
 #[inline(always)]
-fn or_itself(other: Option<Extent>, extent: Extent) -> Extent {
-    if let Some(other) = other { other } else { extent }
+fn or_itself(other: Option<Tail>, tail: Tail) -> Tail {
+    if let Some(other) = other { other } else { tail }
 }

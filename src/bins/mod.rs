@@ -1,5 +1,5 @@
 //! Bins: blocks of any multiple of 8 bytes, with no header. The algorithm is segregated fits with
-//! Knuth's boundary tags, and TLSF's bitmap.
+//! Knuth's boundary tags, and TLSF's bitmap. There is one policy, a good fit, at every fullness.
 //!
 //! ```text
 //!  memory   | live       | free extent        | live   | live      | free |
@@ -10,27 +10,25 @@
 //! whether a neighbour is free, a block looks at a mark in the page's record. There is one mark for
 //! each cell of 32 bytes, set if an extent starts or ends in that cell.
 //!
-//! Invariant: no two free extents touch, and a live block has at least 32 bytes. So a live block's
-//! boundary is marked if and only if a free extent touches the block there.
+//! Invariant: no two free extents touch, and whatever lies between two has at least 32 bytes. So the
+//! boundary of a live block, slab, run or buddy block is marked if and only if an extent touches it.
 
 mod check;
 mod extent;
 mod index;
-mod pages;
 #[cfg(test)]
 mod tests;
 
-use core::ops::Range;
-
-use extent::{Extent, Marks};
+pub(crate) use extent::Extent;
+use extent::Tail;
+use index::Index;
 pub(crate) use index::bin_floor;
-use index::{Index, bin_of};
 
 use crate::raw::access::peek;
-use crate::raw::align::{PAGE_SIZE, padding};
+use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
-use crate::region::{CELL, Map, Region, Side};
-use crate::tuning::{BEST_TRIES, BINS, CLOSER_TRIES};
+use crate::raw::rare;
+use crate::region::{CELL, Map, Mark, Region};
 
 /// The smallest live block, and the smallest extent that is listed.
 pub(crate) const SMALLEST: usize = CELL;
@@ -38,22 +36,11 @@ pub(crate) const SMALLEST: usize = CELL;
 /// The free extents. Every call takes the map that they are in. Sizes are multiples of a granule.
 pub(crate) struct Bins {
     free: usize,
-    /// An extent of this size gives its whole pages back, but for its first `kept` bytes.
-    longest: usize,
-    kept: usize,
-    /// While all whole pages are being taken out, this is the bin that the index's cursor is in.
-    draining: usize,
     index: Index,
 }
 
 impl Bins {
-    pub(crate) const EMPTY: Self = Self {
-        free: 0,
-        longest: 2 * PAGE_SIZE,
-        kept: PAGE_SIZE,
-        draining: BINS,
-        index: Index::EMPTY,
-    };
+    pub(crate) const EMPTY: Self = Self { free: 0, index: Index::EMPTY };
 
     /// The bytes in free extents.
     #[inline(always)]
@@ -61,268 +48,226 @@ impl Bins {
         self.free
     }
 
-    /// Takes a block of at least [`SMALLEST`] bytes from the first extent of the closest bin that will
-    /// do. If `closely`, it takes the best of that bin's first few. O(1).
+    /// The common request: takes a block of at least [`SMALLEST`] bytes from the front of an extent that
+    /// fits well, if that is aligned and lies in `region`. O(1).
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(crate) fn take(
-        &mut self,
-        map: &Map,
-        size: usize,
-        align: usize,
-        closely: bool,
-    ) -> Option<Block> {
-        let mut extent = self.find(size, align)?;
-        if closely {
-            let own = self.index.first(self.index.occupied.first_from(bin_of(size))?)?;
-            extent = best_from(own, size, align).or_else(|| best_from(extent, size, align))?;
+    pub(crate) fn take(&mut self, region: &Region, size: usize, align: usize) -> Option<Block> {
+        debug_assert!(size >= SMALLEST);
+        let extent = self.index.find(size, 1, 1)?;
+        let (start, end) = (extent.start(), extent.start().wrapping_add(size));
+        if start & align.wrapping_sub(1) != 0 || !region.surrounds(start, size) {
+            return rare(None);
         }
-        // SAFETY: the extent is listed, and fits.
-        Some(unsafe { self.cut_here(map, extent, padding(extent.start(), align), size) })
+        // SAFETY: the extent is free, and fits.
+        unsafe {
+            self.cut_front(extent, size, || region.mark(start), || region.mark(end));
+            Some(Block::new(start, size))
+        }
     }
 
-    /// As [`take`](Self::take), but for as many blocks in a row as the extent has, up to `most`.
-    pub(crate) fn take_row(
-        &mut self,
-        map: &Map,
-        size: usize,
-        align: usize,
-        most: usize,
-    ) -> Option<Block> {
-        let extent = self.find_rarely(size, align)?;
-        let gap = padding(extent.start(), align);
-        let count = (extent.size() - gap).checked_div(size)?.min(most);
-        // SAFETY: the extent is listed, and has room for that many.
-        Some(unsafe { self.cut(map, extent, gap, count * size) })
-    }
-
-    /// Tries a bounded number of the extents that [`take`](Self::take) passes over.
+    /// An extent that fits a block well. It tries this many in each bin.
     #[inline(never)]
-    pub(crate) fn take_closely(&mut self, map: &Map, size: usize, align: usize) -> Option<Block> {
-        let (mut bin, mut next) = (bin_of(size), None);
-        for _ in 0..CLOSER_TRIES {
-            let extent = match next {
-                Some(extent) => extent,
-                None => {
-                    bin = self.index.occupied.first_from(bin)? + 1;
-                    self.index.first(bin - 1)?
-                }
-            };
-            // SAFETY: the extent is listed, and is cut only if it fits.
-            unsafe {
-                if fits(extent, size, align) {
-                    return Some(self.cut(map, extent, padding(extent.start(), align), size));
-                }
-                next = extent.next();
-            }
-        }
-        None
+    pub(crate) fn find(&self, size: usize, align: usize, tries: usize) -> Option<Extent> {
+        self.index.find(size, align, tries)
     }
 
-    /// Frees a block, and merges it with the extents that it touches. O(1). If the result is long,
-    /// it returns the whole pages that the bins do not need.
+    /// Takes the `size` bytes at `start` out of `extent`. What is left on each side stays.
     ///
-    /// The block is in `region`, and its pages are `Plain`. If it has under [`SMALLEST`] bytes, it
-    /// starts where a page or a live block ends.
+    /// # Safety
+    ///
+    /// The extent is free, and has those bytes. If they are fewer than [`SMALLEST`], they become part
+    /// of a block that they touch.
+    #[inline(never)]
+    pub(crate) unsafe fn cut(
+        &mut self,
+        map: &Map,
+        extent: Extent,
+        start: usize,
+        size: usize,
+    ) -> Block {
+        let (first, end) = (extent.start(), start + size);
+        debug_assert!(first <= start && end <= extent.end());
+        let region = map.region(first);
+        // SAFETY: by this function's contract. What an aligned block skips is cut too, and then put back.
+        unsafe {
+            self.cut_front(
+                extent,
+                end - first,
+                || map.mark(region, first),
+                || map.mark(region, end),
+            );
+            if start != first {
+                self.insert(map, Block::new(first, start - first));
+            }
+            // That has gone to the head of a list, which a walk may have passed.
+            if start - first >= PAGE_SIZE {
+                self.restart_walk();
+            }
+            Block::new(start, size)
+        }
+    }
+
+    /// Whether [`give`](Self::give) finds all the marks around a block in `region`, even if the block is
+    /// padded to [`SMALLEST`].
+    #[inline(always)]
+    pub(crate) fn is_well_inside(region: &Region, start: usize, size: usize) -> bool {
+        region.surrounds(start.wrapping_sub(CELL), size.wrapping_add(2 * CELL + SMALLEST))
+    }
+
+    /// Frees a block, merges it with the extents that it touches, and returns the result. O(1).
+    ///
+    /// # Safety
+    ///
+    /// The block [`is_well_inside`](Self::is_well_inside) the region, has at least [`SMALLEST`] bytes, and
+    /// has no marks inside. Its pages are `Plain`.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(crate) fn give(&mut self, map: &Map, region: &Region, block: Block) -> Option<Block> {
-        let (marks, mut start, end) = (Marks(map, region), block.start(), block.end());
+    pub(crate) unsafe fn give(&mut self, region: &Region, block: Block) -> Extent {
+        debug_assert!(block.size() >= SMALLEST);
+        let (mut start, mut end, mut above) = (block.start(), block.end(), 0);
         self.free = self.free.wrapping_add(block.size());
         // SAFETY: by the module's invariant, a mark at a boundary of the block is that of an extent
         // that touches it. They become one extent, whose bytes are all ours.
         unsafe {
-            let (mut extent, mut had) = (Extent::ending_at(end), 0);
-            if marks.flip(end, Side::End) {
-                had = peek(end);
-                extent = Extent::ending_at(end.wrapping_add(had));
+            // A boundary that had a mark lies inside the result, and one that had none is its end.
+            if region.mark(start).flip() {
+                let below = Extent::new(start, 0).tail.extent();
+                self.index.remove(below);
+                start = below.start();
                 // The two ends of a tiny extent may have shared their mark.
-                if had < CELL {
-                    marks.set(extent.end(), Side::End, true);
+                if below.size < CELL {
+                    region.mark(rare(start)).set(true);
                 }
             }
-            if block.size() < CELL && start % PAGE_SIZE != 0 {
-                marks.set_slowly(start, Side::Start, true);
-            } else if marks.flip(start, Side::Start) {
-                let left = Extent::ending_at(start);
-                let more = left.size();
-                self.index.remove(left, more);
-                start = start.wrapping_sub(more);
-                if more < CELL {
-                    marks.set(start, Side::Start, true);
+            if region.mark(end).flip() {
+                above = peek(end);
+                end = end.wrapping_add(above);
+                if above < CELL {
+                    region.mark(rare(end)).set(true);
                 }
             }
-            let size = extent.end().wrapping_sub(start);
-            self.relist(extent, had, size);
-            if size >= self.longest { self.take_pages(map, extent, self.kept) } else { None }
+            let extent = Extent::new(end, end.wrapping_sub(start));
+            self.index.resize(extent, above);
+            extent
         }
     }
 
-    /// The bytes of the free extent that has its `side` at `address`, or 0 if there is none.
+    /// Makes an extent of bytes, however few.
     ///
     /// # Safety
     ///
-    /// On the other side of `address` is a live block of the bins, or a page that is not theirs.
-    /// It is in `region`, or free memory runs on to it from there.
+    /// They are not none, touch no extent, and have no marks. Their pages are `Plain`.
     #[inline(never)]
-    pub(crate) unsafe fn extent_at(
-        &self,
-        map: &Map,
-        region: &Region,
-        address: usize,
-        side: Side,
-    ) -> usize {
-        if !Marks(map, region).get(address, side) {
-            return 0;
+    pub(crate) unsafe fn insert(&mut self, map: &Map, bytes: Block) -> Extent {
+        let region = map.region(bytes.start());
+        map.mark(region, bytes.start()).set(true);
+        map.mark(region, bytes.end()).set(true);
+        self.free += bytes.size();
+        // SAFETY: by this function's contract.
+        unsafe {
+            let extent = Extent::new(bytes.end(), bytes.size());
+            self.index.resize(extent, 0);
+            extent
+        }
+    }
+
+    /// The extent that starts at `address`, if there is one.
+    ///
+    /// # Safety
+    ///
+    /// Something other than an extent ends there. It is in `region`, or continues that.
+    #[inline(never)]
+    pub(crate) unsafe fn after(map: &Map, region: &Region, address: usize) -> Option<Extent> {
+        if !map.mark(region, address).get() {
+            return None;
         }
         // SAFETY: by the module's invariant, the mark is that of an extent, which has its tags.
         unsafe {
-            if side == Side::Start { peek(address) } else { Extent::ending_at(address).size() }
+            let size = peek(address);
+            Some(Extent::new(address + size, size))
         }
     }
 
-    /// Takes the first `size` bytes of the free extent that ends at `end`.
+    /// The extent that ends at `address`, if there is one.
     ///
     /// # Safety
     ///
-    /// That extent is free now, and has those bytes. If they are fewer than [`SMALLEST`], they
-    /// become part of a block that they touch.
-    pub(crate) unsafe fn take_front(&mut self, map: &Map, end: usize, size: usize) -> Block {
-        // SAFETY: by this function's contract.
-        unsafe { self.cut(map, Extent::ending_at(end), 0, size) }
-    }
-
-    /// One of the largest extents.
-    pub(crate) fn largest(&self) -> Option<Range<usize>> {
-        let mut next = self.index.first(self.index.occupied.last()?);
-        let mut best = 0..0;
-        for _ in 0..CLOSER_TRIES {
-            let Some(extent) = next else { break };
-            if extent.size() > best.end - best.start {
-                best = extent.start()..extent.end();
-            }
-            // SAFETY: the extent is listed.
-            next = unsafe { extent.next() };
-        }
-        Some(best)
-    }
-
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    fn find(&self, size: usize, align: usize) -> Option<Extent> {
-        // Only the request's own bin can fail, or for an aligned one the few up to its size with all
-        // the padding.
-        let mut bin = bin_of(size);
-        loop {
-            bin = self.index.occupied.first_from(bin)?;
-            let extent = self.index.first(bin)?;
-            if fits(extent, size, align) {
-                return Some(extent);
-            }
-            bin += 1;
-        }
-    }
-
-    /// One copy of [`find`](Self::find), for all calls but the common one.
+    /// Something other than an extent starts there, as for [`after`](Self::after).
     #[inline(never)]
-    fn find_rarely(&self, size: usize, align: usize) -> Option<Extent> {
-        self.find(size, align)
+    pub(crate) unsafe fn before(map: &Map, region: &Region, address: usize) -> Option<Extent> {
+        let tail =
+            if map.mark(region, address).get() { Tail::from_link(address)? } else { return None };
+        // SAFETY: as in `after`.
+        Some(unsafe { tail.extent() })
     }
 
-    /// One copy of [`cut_here`](Self::cut_here), for all calls but the common one.
+    /// Two of the largest extents.
+    pub(crate) fn largest(&self) -> [Option<Extent>; 2] {
+        self.index.largest()
+    }
+
+    /// The size of the longest extent, to within an eighth.
+    #[inline]
+    pub(crate) fn longest(&self) -> usize {
+        let size = |extent: Option<Extent>| if let Some(extent) = extent { extent.size } else { 0 };
+        let [wilderness, other] = self.largest();
+        size(wilderness).max(size(other))
+    }
+
+    /// Where the extent that is cut last ends.
+    pub(crate) fn wilderness(&self) -> usize {
+        self.index.wild_end
+    }
+
+    /// Makes the extent that ends at `end` the one that is cut last, now or whenever there is one.
     ///
     /// # Safety
     ///
-    /// As for that.
+    /// As for [`before`](Self::before).
     #[inline(never)]
-    unsafe fn cut(&mut self, map: &Map, extent: Extent, gap: usize, size: usize) -> Block {
+    pub(crate) unsafe fn set_wilderness(&mut self, map: &Map, end: usize) {
+        let region = map.region(end);
+        // An extent of a region that this one does not continue leads up to none of its pages.
+        let named = if map.neighbour(region, end - 1).is_some() { end } else { 0 };
         // SAFETY: by this function's contract.
-        unsafe { self.cut_here(map, extent, gap, size) }
+        unsafe { self.index.set_wilderness(named, Self::before(map, region, end)) }
     }
 
-    /// Takes the `size` bytes that lie `gap` bytes into `extent`. What is left on each side stays.
+    /// Makes [`walk`](Self::walk) start again.
+    pub(crate) fn restart_walk(&mut self) {
+        self.index.restart_walk();
+    }
+
+    /// The next of the extents that may have `least` bytes, from the largest down. The bins may change
+    /// between two calls: an extent that does not grow meanwhile is still met.
+    pub(crate) fn walk(&mut self, least: usize) -> Option<Extent> {
+        self.index.walk(least)
+    }
+
+    /// Takes the first `size` bytes of an extent. The marks are those of their start and their end.
     ///
     /// # Safety
     ///
-    /// The extent is free, and has those bytes.
+    /// As for [`cut`](Self::cut).
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    unsafe fn cut_here(&mut self, map: &Map, extent: Extent, gap: usize, size: usize) -> Block {
-        let (had, start) = (extent.size(), extent.start());
-        let (at, end) = (start.wrapping_add(gap), start.wrapping_add(gap).wrapping_add(size));
+    unsafe fn cut_front<'a>(
+        &mut self,
+        extent: Extent,
+        size: usize,
+        start: impl FnOnce() -> Mark<'a>,
+        end: impl FnOnce() -> Mark<'a>,
+    ) {
         self.free = self.free.wrapping_sub(size);
-        // SAFETY: all of this lies in the extent. Old marks are cleared before new ones are set,
-        // since they may share a cell.
-        unsafe {
-            let rest = extent.end().wrapping_sub(end);
-            if rest == 0 {
-                self.index.remove(extent, had);
-            } else {
-                self.relist(extent, had, rest);
-            }
-            let marks = Marks(map, map.region(start));
-            marks.set(start, Side::Start, false);
-            marks.set(end, if rest == 0 { Side::End } else { Side::Start }, rest != 0);
-            if gap != 0 {
-                self.keep_gap(marks, start, at);
-            }
-            Block::new(at, size)
-        }
-    }
-
-    /// Makes an extent of what an aligned block skipped.
-    ///
-    /// # Safety
-    ///
-    /// The bytes are ours, and touch no extent.
-    #[inline(never)]
-    unsafe fn keep_gap(&mut self, marks: Marks<'_>, start: usize, end: usize) {
-        marks.set_slowly(start, Side::Start, true);
-        marks.set_slowly(end, Side::End, true);
+        // The old mark is cleared before the new one is set, since they may share a cell.
+        start().set(false);
+        end().set(size != extent.size);
         // SAFETY: by this function's contract.
-        unsafe { self.relist(Extent::ending_at(end), 0, end - start) };
-        if end - start >= PAGE_SIZE {
-            self.restart_draining();
-        }
-    }
-
-    /// Gives an extent that `had` some bytes, or none, a new size. It changes lists if it has to.
-    ///
-    /// # Safety
-    ///
-    /// The extent is listed by its old size, and the `size` bytes before its end are free and ours.
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    unsafe fn relist(&mut self, extent: Extent, had: usize, size: usize) {
-        // SAFETY: by this function's contract. The links are read before a tag can overwrite them.
         unsafe {
-            if !index::share_bin(had, size) {
-                self.index.remove(extent, had);
-                self.index.insert(extent, size);
+            if size == extent.size {
+                self.index.remove(extent);
+            } else {
+                self.index
+                    .resize(Extent { size: extent.size.wrapping_sub(size), ..extent }, extent.size);
             }
-            extent.set_size(size);
         }
     }
-}
-
-/// The smallest that fits of the first few extents from `first` on, which is listed and fits.
-#[inline(never)]
-fn best_from(first: Extent, size: usize, align: usize) -> Option<Extent> {
-    let (mut next, mut best, mut best_size, mut last_size, mut tries) =
-        (Some(first), None, usize::MAX, 0, BEST_TRIES);
-    // Two alike in a row are likely to be followed by more.
-    while let Some(extent) = next
-        && extent.size() != last_size
-        && best_size != size
-        && tries != 0
-    {
-        (last_size, tries) = (extent.size(), tries - 1);
-        if last_size < best_size && fits(extent, size, align) {
-            (best, best_size) = (Some(extent), last_size);
-        }
-        // SAFETY: the extent is listed.
-        next = unsafe { extent.next() };
-    }
-    best
-}
-
-#[inline]
-fn fits(extent: Extent, size: usize, align: usize) -> bool {
-    let whole = extent.size();
-    whole >= size && padding(extent.start(), align) <= whole.wrapping_sub(size)
 }

@@ -3,19 +3,20 @@
 //! ```text
 //!  physical address   0    1 MiB   16 MiB                    4 GiB
 //!  zone               | Low | Dma  |          Dma32          |         Normal          |
-//!  band               | 18  | 17   |  16 15 14 13 12 11 10   |   9  8  7  6  5  4  3   |
+//!  band               | 20  | 19   |    18 17 16 15 14 13    |    12 11 10  9  8  7    |
 //! ```
 //!
-//! Each band has free lists of its own, and a request is served by the first band that can. So
-//! physical memory is used from the top down. That spares low addresses for devices, whatever their
-//! limit. It also packs single frames together, so that the rest stays free for frames of 2 MiB.
+//! Each band has free lists of its own, and a request is served by the first band that can. So runs
+//! fill memory from the top down. That spares low addresses for devices, whatever their limit. It also
+//! packs single frames together, so that the rest stays free for frames of 2 MiB. The zone `Virtual`
+//! has bands for that second reason.
 
-use core::mem;
+use core::ops::Range;
 
-use super::{Free, FreeLists, ORDERS};
+use super::{Free, FreeLists, ORDERS, SECTION_ORDER, length};
 use crate::raw::align::PAGE_SHIFT;
 use crate::region::{Backing, Map, Page, PageList, Region};
-use crate::tuning::{BANDS_PER_ZONE, HUGE_ORDER, SMALL_REGION};
+use crate::tuning::{BANDS_PER_ZONE, STRETCH_WORK};
 
 /// A part of memory with free lists of its own.
 ///
@@ -43,21 +44,25 @@ pub(super) const DMA_START: usize = FRAMES_PER_MIB;
 pub(super) const DMA32_START: usize = 16 * FRAMES_PER_MIB;
 pub(super) const NORMAL_START: usize = 4096 * FRAMES_PER_MIB;
 
-/// Large plain regions have band 0, and small ones band 1.
-pub(crate) const PLAIN_BANDS: usize = 2;
-/// The first band of each other zone.
-pub(super) const MAPPED: usize = PLAIN_BANDS;
+/// The first band of each zone. `Virtual` starts at band 0, so a heap that has no other zone can do
+/// with one band.
+const MAPPED: usize = BANDS_PER_ZONE;
 pub(super) const NORMAL: usize = MAPPED + 1;
 pub(super) const DMA32: usize = NORMAL + BANDS_PER_ZONE;
 pub(super) const DMA: usize = DMA32 + BANDS_PER_ZONE;
 pub(super) const LOW: usize = DMA + 1;
 pub(crate) const ALL_BANDS: usize = LOW + 1;
 
+/// The bands from `first` up to `end`, as a set of bits.
+pub(super) const fn between(first: usize, end: usize) -> u64 {
+    (1 << end) - (1 << first)
+}
+
 impl Zone {
     pub(crate) const ALL: [Self; 6] =
         [Self::Low, Self::Dma, Self::Dma32, Self::Normal, Self::Virtual, Self::Mapped];
 
-    #[inline]
+    #[inline(never)]
     pub(crate) fn of(region: &Region, page: Page) -> Self {
         match (region.backing(), region.frame(page)) {
             (Backing::Plain, _) => Self::Virtual,
@@ -68,19 +73,33 @@ impl Zone {
             (Backing::Physical, _) => Self::Low,
         }
     }
+
+    /// Its bands, from the highest addresses down.
+    #[inline]
+    pub(super) fn bands(self) -> Range<usize> {
+        match self {
+            Self::Virtual => 0..MAPPED,
+            Self::Mapped => MAPPED..NORMAL,
+            Self::Normal => NORMAL..DMA32,
+            Self::Dma32 => DMA32..DMA,
+            Self::Dma => DMA..LOW,
+            Self::Low => LOW..ALL_BANDS,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Band {
-    /// Where it starts, in MiB. A block whose last frame is lower belongs to a later band.
-    floor: u32,
+    /// A block whose last frame is lower belongs to a later band, if the zone has one.
+    floor: usize,
     /// A bit for each order that has a block.
     pub(super) orders: u32,
+
     pub(super) lists: [PageList; ORDERS],
 }
 
 impl Band {
-    const EMPTY: Self = Self { floor: 0, orders: 0, lists: [PageList::EMPTY; ORDERS] };
+    pub(super) const EMPTY: Self = Self { floor: 0, orders: 0, lists: [PageList::EMPTY; ORDERS] };
 
     /// The first block of `order`.
     #[inline]
@@ -89,100 +108,87 @@ impl Band {
     }
 }
 
-/// Bands with no blocks. The first of each zone stands for all of it.
-pub(super) const fn empty<const BANDS: usize>() -> [Band; BANDS] {
-    let (mut bands, mut index) = ([Band::EMPTY; BANDS], NORMAL);
-    while index < BANDS {
-        let floor = match index {
-            ..DMA32 => NORMAL_START,
-            DMA32..DMA => DMA32_START,
-            DMA => DMA_START,
-            _ => 0,
-        };
-        bands[index].floor = (floor / FRAMES_PER_MIB) as u32;
-        index += 1;
-    }
-    bands
-}
-
-/// The frames that a zone's bands share out.
-#[derive(Clone, Copy)]
-pub(super) struct Spread {
-    start: usize,
-    end: usize,
-}
-
-impl Spread {
-    pub(super) const NONE: Self = Self { start: usize::MAX, end: 0 };
-}
-
 impl FreeLists {
-    /// Widens the bands so that they cover these frames too. If they change, it takes a step for
-    /// each free block of the zone.
-    pub(crate) fn make_room_for(&mut self, map: &Map, first: usize, end: usize) {
-        let zones = [(NORMAL, NORMAL_START, usize::MAX), (DMA32, DMA32_START, NORMAL_START)];
-        for (index, (top, floor, ceiling)) in zones.into_iter().enumerate() {
-            let (first, end, old) = (first.max(floor), end.min(ceiling), self.spreads[index]);
-            if first >= end || old.start <= first && end <= old.end {
-                continue;
-            }
-            // A side that grows does so by at least a band, so that this is rare.
-            let width = old.end.saturating_sub(old.start) / BANDS_PER_ZONE;
-            let start = if first < old.start {
-                first.min(old.start.saturating_sub(width).max(floor))
-            } else {
-                old.start
-            };
-            let end = if end > old.end { end.max(old.end + width) } else { old.end };
-            self.spreads[index] = Spread { start, end };
-            // The last band keeps the zone's floor.
-            for (depth, band) in (1..BANDS_PER_ZONE).zip(self.bands.iter_mut().skip(top)) {
-                let floor = (end - (end - start) / BANDS_PER_ZONE * depth) / FRAMES_PER_MIB;
-                band.floor = floor.try_into().unwrap_or(u32::MAX);
-            }
-            (top..top + BANDS_PER_ZONE).for_each(|band| self.relist(map, band));
+    /// Spreads the bands over these frames too, which are about to be added.
+    pub(crate) fn make_room_for(&mut self, map: &Map, backing: Backing, frames: Range<usize>) {
+        let within = |from: usize, below: usize| frames.start.max(from)..frames.end.min(below);
+        if backing == Backing::Physical {
+            self.spread(map, Zone::Normal, within(NORMAL_START, usize::MAX));
+            self.spread(map, Zone::Dma32, within(DMA32_START, NORMAL_START));
+        } else {
+            self.spread(map, Zone::Virtual, frames);
         }
-    }
-
-    /// The lowest frame of the first band from 16 MiB that has a free block.
-    #[inline]
-    pub(crate) fn preferred_floor(&self) -> Option<usize> {
-        let index = NORMAL + (self.stocked >> NORMAL).trailing_zeros() as usize;
-        // A block is in the band of its last page, and the next to be split may reach into the one below.
-        Some(self.bands.get(..DMA)?.get(index)?.floor as usize * FRAMES_PER_MIB - (1 << HUGE_ORDER))
     }
 
     /// The band of a block that ends with `last`.
     #[inline]
     pub(super) fn band_of(&self, region: &Region, last: Page) -> usize {
-        // Small regions come last, since their records take longer to find.
-        let (frame, is_small) = (region.frame(last), region.len() < SMALL_REGION);
-        let mut index = match region.backing() {
-            Backing::Plain => is_small as usize,
-            Backing::Mapped => MAPPED,
-            Backing::Physical => {
-                let top = if frame < NORMAL_START { DMA32 } else { NORMAL };
-                if is_small { top + BANDS_PER_ZONE - 1 } else { top }
-            }
-        };
-        while index < self.bands.len() {
-            if frame / FRAMES_PER_MIB >= self.bands[index].floor as usize {
-                return index;
-            }
+        let Range { start: mut index, end } = Zone::of(region, last).bands();
+        while index + 1 < end.min(self.bands.len()) && region.frame(last) < self.bands[index].floor
+        {
             index += 1;
         }
-        0
+        index
     }
 
+    /// The free pages below 1 MiB.
+    pub(crate) fn low_pages(&self, map: &Map) -> usize {
+        let Some(band) = self.bands.get(LOW) else { return 0 };
+        let (mut orders, mut pages) = (band.orders, 0);
+        while let Some(list) = band.lists.get(orders.trailing_zeros() as usize) {
+            pages += length(map, list) << orders.trailing_zeros();
+            orders &= orders - 1;
+        }
+        pages
+    }
+
+    /// The free blocks of each order in `zone`.
+    pub(crate) fn census(&self, map: &Map, zone: Zone) -> [usize; ORDERS] {
+        let mut counts = [0; ORDERS];
+        for band in self.bands.iter().take(zone.bands().end).skip(zone.bands().start) {
+            counts
+                .iter_mut()
+                .zip(&band.lists)
+                .for_each(|(count, list)| *count += length(map, list));
+        }
+        counts
+    }
+
+    fn spread(&mut self, map: &Map, zone: Zone, frames: Range<usize>) {
+        let Some(bands) = self.bands.get_mut(zone.bands()) else { return };
+        // All bands of a zone are equally wide, so their floors tell what they cover.
+        let width = bands[0].floor - bands[1].floor;
+        let (mut start, mut end) = (bands[BANDS_PER_ZONE - 1].floor, bands[0].floor + width);
+        if frames.is_empty() || start <= frames.start && frames.end <= end {
+            return;
+        }
+        // A side that grows does so by at least a band, so that this is rare.
+        if frames.start < start || width == 0 {
+            start = if width == 0 {
+                frames.start
+            } else {
+                frames.start.min(start.saturating_sub(width))
+            };
+        }
+        if frames.end > end {
+            end = frames.end.max(end + width);
+        }
+        let width = (end - start).div_ceil(BANDS_PER_ZONE);
+        for (height, band) in bands.iter_mut().rev().enumerate() {
+            band.floor = start + height * width;
+        }
+        zone.bands().for_each(|index| self.relist(map, index));
+    }
+
+    /// Moves a band's large blocks to where they belong now, up to a bound. The others get there when
+    /// they next split or merge.
     fn relist(&mut self, map: &Map, index: usize) {
-        let Some(band) = self.bands.get_mut(index) else { return };
-        let old = mem::replace(band, Band { floor: band.floor, ..Band::EMPTY });
-        self.stocked &= !(1 << index);
-        for order in 0..ORDERS {
-            let mut next = old.lists[order].first();
-            while let Some(first) = next {
+        for order in SECTION_ORDER..ORDERS {
+            let mut next = self.bands[index].lists[order].first();
+            for _ in 0..STRETCH_WORK {
+                let Some(first) = next else { break };
                 next = map.record(first).link(0);
-                self.pages -= 1 << order;
+                self.unlist(map, map.record(first));
                 self.cover(map, first, 1 << order, 0);
             }
         }

@@ -1,9 +1,9 @@
 //! The check of the buddy system's invariant.
 
-use super::{Free, FreeLists, LOW, ORDERS, TOP_ORDER};
+use super::{Free, FreeLists, ORDERS, TOP_ORDER, length};
 use crate::error::{Corruption, ensure};
 use crate::raw::align::PAGE_SIZE;
-use crate::region::{Kind, Map, Page};
+use crate::region::{Kind, Map, Page, Plane};
 
 impl FreeLists {
     /// Returns the number of blocks.
@@ -12,11 +12,10 @@ impl FreeLists {
         for (index, band) in self.bands.iter().enumerate() {
             let agrees = (self.stocked >> index & 1 != 0) == (band.orders != 0);
             ensure(agrees, "the bitmap of bands disagrees with a band", 0)?;
-            let before = pages;
             for order in 0..ORDERS {
                 let agrees = (band.orders >> order & 1 != 0) == band.first(order).is_some();
                 ensure(agrees, "the bitmap of orders disagrees with a list", 0)?;
-                let mut prev = None;
+                let (mut prev, before) = (None, blocks);
                 for first in band.lists[order].iter(map) {
                     self.validate_block(map, index, Free { first, order })?;
                     // This also ends a list that runs in a circle.
@@ -24,10 +23,14 @@ impl FreeLists {
                     ensure(is_linked, "a block's back link is wrong", first.address())?;
                     (prev, pages, blocks) = (Some(first), pages + (1 << order), blocks + 1);
                 }
+                let adds_up = blocks - before == length(map, &band.lists[order]);
+                ensure(adds_up, "the count of a list's blocks is wrong", 0)?;
             }
-            let adds_up = index != LOW || pages - before == self.low_pages;
-            ensure(adds_up, "the count of low pages is wrong", 0)?;
         }
+        let summed_up = map.iter().map(|region| {
+            region.records().filter(|&(page, _)| region.has(Plane::Free, page)).count()
+        });
+        ensure(summed_up.sum::<usize>() == pages, "a summary disagrees with the lists", 0)?;
         ensure(pages == self.pages, "the count of free pages is wrong", 0).map(|()| blocks)
     }
 
@@ -38,13 +41,17 @@ impl FreeLists {
         let (region, record) = (map.region(at), map.record(block.first));
         let seen = (record.kind(), record.detail(), usize::from(record.used.get()));
         ensure(
-            seen == (self.kind, block.order, band),
+            seen == (Kind::FREE, block.order, band),
             "a listed block's record says otherwise",
             at,
         )?;
         let is_aligned = region.frame(block.first).is_multiple_of(block.pages());
         ensure(is_aligned, "a block is not aligned", at)?;
-        let is_merged = block.order == TOP_ORDER || self.free_buddy(map, region, block).is_none();
+        let is_summed_up = (0..block.pages())
+            .map(|index| block.first.plus(index))
+            .all(|page| map.region(page.address()).has(Plane::Free, page));
+        ensure(is_summed_up, "a summary disagrees with the lists", at)?;
+        let is_merged = block.order == TOP_ORDER || block.free_buddy(map, region).is_none();
         ensure(is_merged, "free buddies are not merged", at)
     }
 }
@@ -54,9 +61,9 @@ pub(crate) fn validate_interior(map: &Map, first: Page, count: usize) -> Result<
     let at = first.address();
     let is_inside = count != 0 && map.holds(at, count.saturating_mul(PAGE_SIZE));
     ensure(is_inside, "a run of pages is outside the heap", at)?;
-    for index in 0..count {
+    for index in 1..count {
         let record = map.record(first.plus(index));
-        let is_blank = (index == 0 || record.kind() == Kind::PLAIN) && record.marks() == 0;
+        let is_blank = record.kind() == Kind::PLAIN && record.marks() == 0;
         ensure(is_blank, "a page has two owners", first.plus(index).address())?;
     }
     Ok(())

@@ -1,15 +1,17 @@
 //! A request for a run of pages, and which pages will do for it.
 
-use super::bands::{ALL_BANDS, DMA, DMA_START, DMA32, DMA32_START, LOW, NORMAL, NORMAL_START};
-use crate::raw::align::{down, padding};
-use crate::region::{Backing, Page, Region};
-use crate::tuning::HUGE_ORDER;
+use core::ops::Range;
+
+use super::bands::{
+    ALL_BANDS, DMA, DMA_START, DMA32, DMA32_START, LOW, NORMAL, NORMAL_START, Zone, between,
+};
+use crate::raw::align::{PAGE_SIZE, down, padding};
+use crate::region::{Backing, Page, Plane, Region, Row};
+use crate::tuning::SECTION;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Space {
-    /// Any pages, for the heap's own use. Those that cannot be frames go first.
-    Heap,
-    /// Any pages, but frames first.
+    /// Any pages from 1 MiB, but frames first.
     Pages,
     /// Frames whose numbers are in this range. They alone are aligned physically.
     Frames { from: usize, below: usize },
@@ -21,17 +23,18 @@ impl Space {
     /// The bands to look in, as two sets of bits. Those in the lower half come first.
     #[inline]
     pub(super) fn bands(self) -> u64 {
-        const fn between(first: usize, end: usize) -> u64 {
-            (1 << end) - (1 << first)
-        }
         match self {
-            Self::Heap => const { between(0, LOW) },
             Self::Pages => const { between(NORMAL, LOW) | between(0, NORMAL) << u32::BITS },
             Self::Frames { below: ..=DMA_START, .. } => const { between(LOW, ALL_BANDS) },
             Self::Frames { below: ..=DMA32_START, .. } => const { between(DMA, LOW) },
             Self::Frames { below: ..=NORMAL_START, .. } => const { between(DMA32, LOW) },
             Self::Frames { .. } => const { between(NORMAL, LOW) },
         }
+    }
+
+    /// Whether any of the pages of `zone` may be in this space.
+    pub(crate) fn meets(self, zone: Zone) -> bool {
+        (self.bands() | self.bands() >> u32::BITS) >> zone.bands().start & 1 != 0
     }
 
     #[inline]
@@ -44,21 +47,21 @@ impl Space {
         self.is_physical() && self != Self::ALL_FRAMES
     }
 
-    /// The part of the pages `first..end` that is in this space. It may be empty, or reversed.
-    #[inline]
-    pub(crate) fn clamp(self, region: &Region, first: Page, end: Page) -> (Page, Page) {
+    /// The part of `pages` that is in this space. It may be empty, or reversed.
+    #[inline(never)]
+    pub(crate) fn clamp(self, region: &Region, pages: Range<Page>) -> Range<Page> {
         let (from, below) = match (self, region.backing()) {
             (Self::Frames { from: 0, below }, Backing::Physical) if below > DMA_START => {
                 (DMA_START, below)
             }
             (Self::Frames { from, below }, Backing::Physical) => (from, below),
-            (Self::Frames { .. }, _) => return (end, first),
+            (Self::Frames { .. }, _) => return pages.end..pages.end,
             (_, Backing::Physical) => (DMA_START, usize::MAX),
-            _ => return (first, end),
+            _ => return pages,
         };
-        let (frame, count) = (region.frame(first), end.since(first));
-        let at = |limit: usize| first.plus(limit.saturating_sub(frame).min(count));
-        (at(from), at(below))
+        let (frame, count) = (region.frame(pages.start), pages.end.since(pages.start));
+        let at = |limit: usize| pages.start.plus(limit.saturating_sub(frame).min(count));
+        at(from)..at(below)
     }
 }
 
@@ -72,21 +75,26 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    /// The place for the run in the pages `first..end`. It is the lowest, but in physical memory it
-    /// passes over as many huge frames as it can, so that memory is used from the top down.
+    /// The place for the run in `pages`. It is the lowest in the highest section that has room, so that
+    /// runs fill memory from the top down, while the bins fill it from the bottom up.
     #[inline(never)]
-    pub(crate) fn place(&self, region: &Region, first: Page, end: Page) -> Option<Page> {
-        let (first, end) = self.space.clamp(region, first, end);
-        let number = if self.space.is_physical() { region.frame(first) } else { first.number() };
-        let gap = padding(number, self.align);
+    pub(crate) fn place(&self, region: &Region, pages: Range<Page>) -> Option<Page> {
+        if pages.start >= pages.end {
+            return None;
+        }
+        let Range { start: first, end } = self.space.clamp(region, pages);
+        let gap = padding(first.number().wrapping_add(self.row(region).skew), self.align);
         if first >= end || gap + self.count > end.since(first) {
             return None;
         }
-        let spare = if region.backing() == Backing::Physical {
-            end.since(first) - gap - self.count
-        } else {
-            0
-        };
-        Some(first.plus(gap + down(down(spare, self.align), 1 << HUGE_ORDER)))
+        let spare = end.since(first) - gap - self.count;
+        Some(first.plus(gap + down(down(spare, self.align), SECTION / PAGE_SIZE)))
+    }
+
+    /// What a search of the region's summary looks for.
+    #[inline]
+    pub(crate) fn row(&self, region: &Region) -> Row {
+        let skew = if self.space.is_physical() { region.frame(Page::new(0)) } else { 0 };
+        Row { plane: Plane::Free, count: self.count, align: self.align, skew }
     }
 }

@@ -4,10 +4,10 @@ use core::fmt;
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 
-use super::{Band, FreeLists, ORDERS, Request, Space, validate_interior};
+use super::{Band, FreeLists, ORDERS, Request, Space, Zone, validate_interior};
 use crate::error::{AllocError, Corruption, FreeError, RegionError, ensure};
 use crate::raw::align::{GRANULE, PAGE_SHIFT, PAGE_SIZE, padding};
-use crate::region::{Kind, Map, Page, Plan};
+use crate::region::{Kind, Map, Page, Pages, Plan, Region};
 
 /// The number of pages in the address space.
 const FRAMES: usize = (usize::MAX >> PAGE_SHIFT) + 1;
@@ -43,14 +43,12 @@ unsafe impl Send for Buddy<'_> {}
 impl<'a> Buddy<'a> {
     /// An allocator with no frames.
     pub const fn empty() -> Self {
-        Self { map: Map::EMPTY, lists: FreeLists::new(Kind::FREE), storage: PhantomData }
+        Self { map: Map::EMPTY, lists: FreeLists::EMPTY, storage: PhantomData }
     }
 
-    /// The bytes of storage that a region of `count` frames needs: 25 a frame, and under 200 more.
+    /// The bytes of storage that a region of `count` frames needs: under 25 a frame, and under 200 more.
     pub const fn storage_for(count: usize) -> usize {
-        // The last byte of each frame is for the index of all regions. Without it, a call takes a
-        // step for each doubling of the regions.
-        Plan::metadata(count).saturating_add(GRANULE).saturating_add(count)
+        Plan::metadata(count).saturating_add(GRANULE)
     }
 
     /// Adds the `count` frames from number `first`, in time linear in `count`.
@@ -71,22 +69,22 @@ impl<'a> Buddy<'a> {
             return Err(RegionError::BadAddress);
         }
         let skipped = padding(storage.as_ptr().addr(), GRANULE);
-        let rest = storage.len().checked_sub(skipped + Plan::metadata(count));
-        let rest = rest.filter(|_| count != 0).ok_or(RegionError::TooSmall)?;
+        if count == 0 || storage.len() < skipped + Plan::metadata(count) {
+            return Err(RegionError::TooSmall);
+        }
         let storage = storage.as_mut_ptr().cast::<u8>().wrapping_add(skipped);
-        // SAFETY: the metadata and the index lie in `storage`, which is ours for `'a`.
+        // SAFETY: the metadata lies in `storage`, which is ours for `'a`. The frames are new.
         unsafe {
             self.map.add(&Plan::apart(first << PAGE_SHIFT, count, storage))?;
-            self.map.move_index(storage.wrapping_add(Plan::metadata(count)), rest);
+            FreeLists::release(&mut self.lists, &self.map, Pages::new(Page::new(first), count));
         }
-        let lists: &mut FreeLists = &mut self.lists;
-        lists.release(&self.map, Page::new(first), count);
         Ok(())
     }
 
     /// Takes exactly `count` frames whose first number is a multiple of `align`, and returns it.
     ///
-    /// It takes a step for each order. If no one block will do, it scans for blocks that touch.
+    /// It takes a step for each order, and one for each 64 frames of the run. If no one block will do,
+    /// it scans a bitmap of all frames for blocks that touch.
     ///
     /// # Errors
     ///
@@ -98,11 +96,10 @@ impl<'a> Buddy<'a> {
             return Err(AllocError::OutOfMemory);
         }
         // Only frame 0 is a multiple of any larger alignment.
-        let request = Request { count, align: align.min(FRAMES), space: Space::Heap };
+        let request = Request { count, align: align.min(FRAMES), space: Space::Pages };
         let (map, lists): (_, &mut FreeLists) = (&self.map, &mut self.lists);
-        let first = lists.take(map, &request);
-        let first = first.or_else(|| lists.take_joining(map, &request, usize::MAX));
-        let first = first.ok_or(AllocError::Fragmented)?;
+        let pages = lists.take(map, &request).or_else(|| search(lists, map, &request));
+        let first = pages.ok_or(AllocError::Fragmented)?.first();
         map.record(first).begin(Kind::RUN, count);
         Ok(first.number())
     }
@@ -119,8 +116,9 @@ impl<'a> Buddy<'a> {
         let record = record.ok_or(FreeError::NotAllocated { address })?;
         record.check_run(count, address)?;
         record.clear();
-        let lists: &mut FreeLists = &mut self.lists;
-        lists.release(&self.map, Page::new(first), count);
+        // SAFETY: the frames were a live run until now.
+        let pages = unsafe { Pages::new(Page::new(first), count) };
+        FreeLists::release(&mut self.lists, &self.map, pages);
         Ok(())
     }
 
@@ -129,9 +127,9 @@ impl<'a> Buddy<'a> {
         self.lists.pages
     }
 
-    /// The number of free blocks of each order. It takes a step for each block.
+    /// The number of free blocks of each order. O(1).
     pub fn free_blocks(&self) -> [usize; ORDERS] {
-        self.lists.bands[0].lists.map(|list| list.iter(&self.map).count())
+        FreeLists::census(&self.lists, &self.map, Zone::Virtual)
     }
 
     /// Checks every invariant, in time linear in the number of frames.
@@ -143,8 +141,8 @@ impl<'a> Buddy<'a> {
         self.map.validate()?;
         FreeLists::validate(&self.lists, &self.map)?;
         let (mut total, mut live) = (0, 0);
-        for region in self.map.regions() {
-            total += region.data_pages().len();
+        for region in self.map.iter() {
+            total += region.records().count();
             for (page, record) in region.records().filter(|(_, r)| r.kind() == Kind::RUN) {
                 validate_interior(&self.map, page, record.pages())?;
                 live += record.pages();
@@ -152,6 +150,21 @@ impl<'a> Buddy<'a> {
         }
         ensure(total == live + self.free_frames(), "frames are lost", 0)
     }
+}
+
+/// Looks through the summaries for a run that spans several blocks.
+fn search(lists: &mut FreeLists, map: &Map, request: &Request) -> Option<Pages> {
+    for region in map.iter() {
+        let (row, mut pages) = (request.row(region), region.whole_pages());
+        while let Some(first) = Region::first_of(pages.clone(), |index| region.starts(&row, index))
+        {
+            match lists.claim(map, first, request.count) {
+                Ok(run) => return Some(run),
+                Err(taken) => pages.start = taken,
+            }
+        }
+    }
+    None
 }
 
 impl Default for Buddy<'_> {

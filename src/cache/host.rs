@@ -5,13 +5,13 @@ use core::ptr::NonNull;
 
 use lock_api::RawMutex;
 
-use crate::engine::named::{CacheName, Descriptor, Local};
-#[cfg(feature = "hardened")]
-use crate::engine::vet::may_be_live;
-use crate::engine::{self, Face, Held, Need};
+use crate::engine::named::{CacheName, Descriptor};
+use crate::engine::vet::looks_live;
+use crate::engine::{Caches, Core, Face, Need};
 use crate::error::AllocError;
-use crate::heap::LockedHeap;
+use crate::heap::{Heap, LockedHeap};
 use crate::kernel::KernelHeap;
+use crate::magazine::Stock;
 use crate::platform::Platform;
 use crate::raw::block::Block;
 
@@ -21,41 +21,51 @@ use crate::raw::block::Block;
 #[allow(private_bounds)]
 pub trait Host: Internals {}
 
-/// # Safety
-///
-/// While a closure runs with a CPU's index, no other runs with that index for the same pool. The
-/// index is below the number of locals.
-pub(crate) unsafe trait Internals: GlobalAlloc {
-    /// A rack for each CPU.
-    type Locals: AsRef<[Local]>;
-    const LOCALS: Self::Locals;
+/// The first four calls keep the objects of a `static` cache with the heap's other freed blocks. Each
+/// counts the object as live, or as no longer live, if it succeeds.
+pub(crate) trait Internals: GlobalAlloc {
     /// Whether objects must come from [`alloc_named`](Self::alloc_named) instead of slabs.
     const WRAPS: bool = false;
 
-    /// Runs `f` with the index of the running CPU, if it has one, for a `static` cache.
-    /// A host whose pool can be replaced does so only if the pool has registered it.
-    fn with_cpu<T>(&self, cache: &Descriptor, f: impl FnOnce(usize) -> Option<T>) -> Option<T>;
-
-    /// As [`with_cpu`](Self::with_cpu), if it is plain without the lock that a live object may be at
-    /// `address`.
-    #[cfg(feature = "hardened")]
-    fn with_cpu_if_live<T>(
-        &self,
-        _cache: &Descriptor,
-        _address: usize,
-        _f: impl FnOnce(usize) -> Option<T>,
-    ) -> Option<T> {
+    /// The common request.
+    fn pop(&self, _cache: &'static Descriptor) -> Option<Block> {
         None
     }
 
-    /// Runs `f` under the lock.
-    fn with_lock<T>(&self, f: impl FnOnce(&mut Held<'_>) -> T) -> T;
+    /// The common free. Returns whether it took the object.
+    ///
+    /// # Safety
+    ///
+    /// An object of this cache is at `address`. If this returns true, it is not used again.
+    unsafe fn push(&self, _cache: &'static Descriptor, _address: usize) -> bool {
+        false
+    }
 
-    /// As [`engine::obtain`].
+    /// As [`pop`](Self::pop), after that has failed.
+    fn refill_and_pop(&self, _cache: &'static Descriptor) -> Option<Block> {
+        None
+    }
+
+    /// As [`push`](Self::push), after that has failed.
+    ///
+    /// # Safety
+    ///
+    /// As for that.
+    unsafe fn make_room_and_push(&self, _cache: &'static Descriptor, _address: usize) -> bool {
+        false
+    }
+
+    /// Runs `f` under the lock.
+    fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T;
+
+    /// As [`Face::obtain`].
     fn obtain(&self, need: &mut Need) -> Result<Block, AllocError>;
 
-    /// Repeats `step` under the lock on each CPU that can be reached, while it returns true.
-    fn repeat_on_each_cpu(&self, step: &(dyn Fn(&mut Held<'_>) -> bool + Sync));
+    /// The most bytes that the heap can ever have, as it is set up now.
+    fn capacity(&self) -> usize;
+
+    /// Empties all caches that can be reached.
+    fn flush_caches(&self) {}
 
     /// An ordinary block on behalf of the cache `name`. Its size is not 0.
     fn alloc_named(&self, layout: Layout, name: &CacheName) -> Option<NonNull<u8>> {
@@ -78,85 +88,116 @@ pub(crate) unsafe trait Internals: GlobalAlloc {
 
 impl<R: RawMutex> Host for LockedHeap<R> {}
 
-// SAFETY: the one index is handed out only under the lock, and only for the heap that is asked for.
-unsafe impl<R: RawMutex> Internals for LockedHeap<R> {
-    type Locals = [Local; 1];
-    const LOCALS: Self::Locals = [Local::EMPTY];
-
+/// Safe code can put another `Heap` in the mutex, so each call asks whose the cache is.
+impl<R: RawMutex> Internals for LockedHeap<R> {
     #[inline]
-    fn with_cpu<T>(&self, cache: &Descriptor, f: impl FnOnce(usize) -> Option<T>) -> Option<T> {
-        let heap = self.lock();
-        // Safe code can put another `Heap` in the mutex.
-        if heap.core.named.static_id() == cache.owner.get() { f(0) } else { None }
+    fn pop(&self, cache: &'static Descriptor) -> Option<Block> {
+        let Heap { lists, core, .. } = &mut *self.enter()?;
+        let object = if core.named.owns(cache) { lists.pop_object(cache)? } else { return None };
+        core.tally.add(cache.layout.size());
+        Some(object)
     }
 
-    #[cfg(feature = "hardened")]
     #[inline]
-    fn with_cpu_if_live<T>(
-        &self,
-        cache: &Descriptor,
-        address: usize,
-        f: impl FnOnce(usize) -> Option<T>,
-    ) -> Option<T> {
-        let mut heap = self.lock();
-        let is_owner = heap.core.named.static_id() == cache.owner.get();
-        if is_owner && may_be_live(&mut *heap, address) { f(0) } else { None }
+    unsafe fn push(&self, cache: &'static Descriptor, address: usize) -> bool {
+        let Some(mut heap) = self.enter() else { return false };
+        let Heap { lists, core, .. } = &mut *heap;
+        let may_be_listed =
+            core.named.owns(cache) && looks_live(core.pool.map.last_found(), address);
+        // SAFETY: by this function's contract.
+        let is_listed = may_be_listed && unsafe { lists.push_object(cache, address) };
+        core.tally.sub(if is_listed { cache.layout.size() } else { 0 });
+        is_listed
     }
 
-    fn with_lock<T>(&self, f: impl FnOnce(&mut Held<'_>) -> T) -> T {
-        Face::with_lock(&mut { self }, |mut held| f(&mut held))
+    fn refill_and_pop(&self, cache: &'static Descriptor) -> Option<Block> {
+        let Heap { lists, core, .. } = &mut *self.lock();
+        lists.miss(core);
+        let object =
+            if core.named.owns(cache) { Core::take_objects(core, cache, 1)? } else { return None };
+        core.tally.add(cache.layout.size());
+        Some(object)
+    }
+
+    unsafe fn make_room_and_push(&self, cache: &'static Descriptor, address: usize) -> bool {
+        {
+            let Heap { lists, core, .. } = &mut *self.lock();
+            lists.tick(core);
+        }
+        // SAFETY: by this function's contract.
+        unsafe { self.push(cache, address) }
+    }
+
+    fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T {
+        let Heap { lists, core, .. } = &mut *self.lock();
+        f(core, lists)
     }
 
     fn obtain(&self, need: &mut Need) -> Result<Block, AllocError> {
-        engine::obtain(&mut { self }, need)
+        Face::obtain(&mut { self }, need)
     }
 
-    fn repeat_on_each_cpu(&self, step: &(dyn Fn(&mut Held<'_>) -> bool + Sync)) {
-        repeat_here(self, step);
+    fn capacity(&self) -> usize {
+        self.lock().size()
+    }
+
+    fn flush_caches(&self) {
+        self.flush();
     }
 }
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Host for KernelHeap<P, CPUS, R> {}
 
-// SAFETY: an index is the running CPU's, and is handed out only with interrupts off. The heap is
-// never replaced.
-unsafe impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Internals
-    for KernelHeap<P, CPUS, R>
-{
-    type Locals = [Local; CPUS];
-    const LOCALS: Self::Locals = [Local::EMPTY; CPUS];
-
+impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Internals for KernelHeap<P, CPUS, R> {
     #[inline]
-    fn with_cpu<T>(&self, _: &Descriptor, f: impl FnOnce(usize) -> Option<T>) -> Option<T> {
-        Face::with_cpu(&mut { self }, |cpu| f(cpu.index))
+    fn pop(&self, cache: &'static Descriptor) -> Option<Block> {
+        self.with_cpu(|cpu| cpu.pop(Stock::named(cache), 1, cache.layout.size()))
     }
 
-    #[cfg(feature = "hardened")]
     #[inline]
-    fn with_cpu_if_live<T>(
-        &self,
-        cache: &Descriptor,
-        address: usize,
-        f: impl FnOnce(usize) -> Option<T>,
-    ) -> Option<T> {
-        if may_be_live(&mut { self }, address) { Internals::with_cpu(self, cache, f) } else { None }
+    unsafe fn push(&self, cache: &'static Descriptor, address: usize) -> bool {
+        let pushed = self.with_cpu(|cpu| {
+            let may_be_cached = looks_live(cpu.blocks_region.last(), address);
+            // SAFETY: by this function's contract.
+            (may_be_cached
+                && unsafe { cpu.push(Stock::named(cache), address, cache.layout.size()) })
+            .then_some(())
+        });
+        pushed.is_some()
     }
 
-    fn with_lock<T>(&self, f: impl FnOnce(&mut Held<'_>) -> T) -> T {
-        Face::with_lock(&mut { self }, |mut held| f(&mut held))
+    fn refill_and_pop(&self, cache: &'static Descriptor) -> Option<Block> {
+        let stock = Stock::named(cache);
+        self.with_shelves(|core, shelves| {
+            shelves.refill(core, stock)?.pop(stock, 1, cache.layout.size())
+        })
+    }
+
+    unsafe fn make_room_and_push(&self, cache: &'static Descriptor, address: usize) -> bool {
+        let stock = Stock::named(cache);
+        self.with_shelves(|core, shelves| {
+            core.vet_object(cache, address);
+            shelves.make_room(core, stock).is_some_and(|cpu| {
+                cpu.blocks_region.find(&core.pool.map.regions, address);
+                // SAFETY: by this function's contract.
+                unsafe { cpu.push(stock, address, cache.layout.size()) }
+            })
+        })
+    }
+
+    fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T {
+        self.with_shelves(|core, shelves| f(core, shelves))
     }
 
     fn obtain(&self, need: &mut Need) -> Result<Block, AllocError> {
-        engine::obtain(&mut { self }, need)
+        Face::obtain(&mut { self }, need)
     }
 
-    fn repeat_on_each_cpu(&self, step: &(dyn Fn(&mut Held<'_>) -> bool + Sync)) {
-        self.repeat_on_other_cpus(step);
-        repeat_here(self, step);
+    fn capacity(&self) -> usize {
+        self.most_memory()
     }
-}
 
-/// The caches take nothing meanwhile, so that other CPUs cannot keep it going.
-fn repeat_here(mut face: impl Face, step: &dyn Fn(&mut Held<'_>) -> bool) {
-    engine::pressed(&mut face, &mut |face| while face.with_lock(|mut held| step(&mut held)) {});
+    fn flush_caches(&self) {
+        self.flush_all();
+    }
 }

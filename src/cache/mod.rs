@@ -4,10 +4,10 @@
 //!
 //! ```text
 //!  Cache<T> (a static)    RawCache (made at run time)
-//!      |  a rack for each CPU    |
-//!      '------- Descriptor ------'   name, slabs, depot and reserve, under the heap's lock
+//!      |  the heap's caches      |
+//!      '------- Descriptor ------'   name, slabs and reserve, under the heap's lock
 //!                   |
-//!               Registry             the heap's list of descriptors
+//!               Registry             all the heap's descriptors
 //! ```
 
 mod calls;

@@ -6,8 +6,8 @@ use core::ptr::NonNull;
 
 use super::Host;
 use super::calls::Calls;
-use crate::engine::Need;
 use crate::engine::named::{CacheName, Descriptor};
+use crate::engine::{Caches, Need};
 use crate::error::{AllocError, CacheError};
 use crate::pool::Want;
 use crate::raw::access;
@@ -58,7 +58,7 @@ impl<'h, H: Host> RawCache<'h, H> {
     pub fn create(host: &'h H, name: &str, layout: Layout) -> Result<Self, CacheError> {
         Descriptor::new(name, layout).check()?;
         let want = Want::Block { size: BYTES, align: DESCRIPTOR.align() };
-        let block = match host.with_lock(|held| held.core.pool.take(&want)) {
+        let block = match host.with_lock(|core, _| core.pool.alloc(BYTES, DESCRIPTOR.align())) {
             Some(block) => block,
             None => host.obtain(&mut Need::new(want, DESCRIPTOR, 0))?,
         };
@@ -66,27 +66,28 @@ impl<'h, H: Host> RawCache<'h, H> {
         let cache = block.pointer().cast();
         // SAFETY: the block is new and fits a descriptor.
         unsafe { cache.write(Descriptor::new(name, layout)) };
-        host.with_lock(|held| {
+        host.with_lock(|core, _| {
             // If another heap has taken the host's place, the block is lost with the old one.
-            held.core.pool.map.find(block.start()).ok_or(AllocError::OutOfMemory)?;
-            held.core.pool.count_table(&block);
+            core.pool.map.find(block.start()).ok_or(AllocError::OutOfMemory)?;
+            core.pool.count_table(&block);
             // SAFETY: the descriptor is new. It is freed only if it is not registered.
-            unsafe { held.core.register(cache, None, H::WRAPS) }
-                .inspect_err(|_| held.core.pool.free_table(block))
+            unsafe {
+                core.register(cache, false, H::WRAPS).inspect_err(|_| core.pool.free_table(block))
+            }
         })?;
         Ok(Self { host, cache })
     }
 
-    /// Finds a cache that [`create`](Self::create) made. It takes a step for each named cache.
+    /// Finds a cache that [`create`](Self::create) made. It takes a step for each doubling of the caches.
     ///
     /// # Errors
     ///
     /// If there is none of this name on `host`.
     pub fn find(host: &'h H, name: &str) -> Result<Self, CacheError> {
-        host.with_lock(|held| {
-            let cache = held.core.named.by_name(name).ok_or(CacheError::UnknownName)?;
+        host.with_lock(|core, _| {
+            let cache = core.named.by_name(name).ok_or(CacheError::UnknownName)?;
             // SAFETY: it is registered, and the pool is held.
-            let state = &unsafe { cache.as_ref() }.state;
+            let state = unsafe { cache.as_ref() };
             // A checked heap and the heap inside it do not take each other's objects.
             if state.is_typed.get() || state.is_wrapped.get() != H::WRAPS {
                 return Err(CacheError::UnknownName);
@@ -102,35 +103,37 @@ impl<'h, H: Host> RawCache<'h, H> {
     ///
     /// If there is none of this name, or it has live objects or handles. It then stays as it is.
     pub fn destroy(host: &'h H, name: &str) -> Result<(), CacheError> {
-        let in_use = |cache: &Descriptor, own: usize| {
-            let (objects, handles) = (cache.live(), cache.state.handles.get() - own);
+        let in_use = |cache: &Descriptor, caches: &dyn Caches, own: usize| {
+            let (objects, handles) = (cache.live(caches), cache.handles.get() - own);
             if objects + handles == 0 {
                 Ok(())
             } else {
                 Err(CacheError::InUse { objects, handles })
             }
         };
-        host.with_lock(|held| {
-            let cache = held.core.named.by_name(name).ok_or(CacheError::UnknownName)?;
+        host.with_lock(|core, caches| {
+            let cache = core.named.by_name(name).ok_or(CacheError::UnknownName)?;
             // SAFETY: it is registered, and the pool is held.
-            in_use(unsafe { cache.as_ref() }, 0)
+            in_use(unsafe { cache.as_ref() }, caches, 0)
         })?;
         let this = Self::find(host, name)?;
         this.set_reserve(0)?;
         let cache = this.cache;
-        host.with_lock(|held| {
+        host.with_lock(|core, caches| {
             // SAFETY: `this` keeps it alive. Once it is out of the list and `this` is its last
             // handle, nothing else leads to it.
             unsafe {
-                cache.as_ref().held_by(held).ok_or(CacheError::UnknownName)?;
+                if !core.named.owns(cache.as_ref()) {
+                    return Err(CacheError::UnknownName);
+                }
                 // Another CPU may have found and used it meanwhile.
-                in_use(cache.as_ref(), 1)?;
-                if cache.as_ref().state.reserved.get() != 0 {
+                in_use(cache.as_ref(), caches, 1)?;
+                if cache.as_ref().reserve.len() != 0 {
                     return Err(CacheError::InUse { objects: 0, handles: 1 });
                 }
-                held.core.named.remove(cache.as_ref());
+                core.named.remove(cache.as_ref());
                 access::forbid(cache.addr().get(), BYTES);
-                held.core.pool.free_table(Block::new(cache.addr().get(), BYTES));
+                core.pool.free_table(Block::new(cache.addr().get(), BYTES));
             }
             Ok(())
         })?;
@@ -181,7 +184,7 @@ impl<'h, H: Host> RawCache<'h, H> {
         self.calls().alloc_reserved()
     }
 
-    /// Frees an object. A slab that this empties returns to the buddy system at once.
+    /// Frees an object. A slab that this empties is free memory again at once.
     ///
     /// # Safety
     ///
@@ -236,11 +239,11 @@ impl<H: Host> Drop for RawCache<'_, H> {
         let cache = self.cache;
         // Another CPU may destroy the descriptor as soon as the lock is free, so no reference to it
         // is kept until then.
-        self.host.with_lock(|held| {
+        self.host.with_lock(|core, _| {
             // SAFETY: this handle is still counted.
             let cache = unsafe { cache.as_ref() };
-            if held.core.named.owns(cache) {
-                cache.state.handles.set(cache.state.handles.get() - 1);
+            if core.named.owns(cache) {
+                cache.handles.set(cache.handles.get() - 1);
             }
         });
     }

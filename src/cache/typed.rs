@@ -11,15 +11,13 @@ use crate::engine::Need;
 use crate::engine::named::Descriptor;
 use crate::error::CacheError;
 use crate::pool::Want;
+use crate::raw::Hardening;
 use crate::raw::align::MIN_BLOCK;
-use crate::raw::hardened;
-use crate::raw::magazine::FreeBlock;
-use crate::raw::{access, return_if_stopped};
 
 /// A named cache of `T`s, on slabs of exactly their size and alignment.
 ///
-/// Each CPU keeps up to 4 MiB of freed objects, and all together a 32nd of the heap, so the
-/// common call is one push or pop. An object takes at least the size of a pointer, or 8 bytes with the
+/// Freed objects wait with the heap's freed blocks and share their budget, so the common call is one
+/// push or pop. An object takes at least the size of a pointer, or 8 bytes with the
 /// feature `hardened`. On a checked heap, each is a checked block instead.
 ///
 /// A slab is the fewest pages, up to 16, that lose at most an eighth, and is aligned to its size. A
@@ -47,20 +45,20 @@ use crate::raw::{access, return_if_stopped};
 /// # Ok::<(), kheap::CacheError>(())
 /// ```
 pub struct Cache<T, H: Host + 'static> {
-    locals: H::Locals,
     host: &'static H,
     descriptor: Descriptor,
-    objects: PhantomData<fn(T) -> T>,
+    /// It is used where it is, as a `static`, so it makes no promise to be `Send`.
+    objects: PhantomData<*const fn(T) -> T>,
 }
 
-// SAFETY: the locals and the descriptor are `Sync`, and the cache holds no `T`.
+// SAFETY: the descriptor is `Sync`, and the cache holds no `T`.
 unsafe impl<T, H: Host + Sync> Sync for Cache<T, H> {}
 
 impl<T, H: Host> Cache<T, H> {
     /// A cache on `host`. It is registered there when it is first used.
     pub const fn new(name: &'static str, host: &'static H) -> Self {
         let descriptor = Descriptor::new(name, Layout::new::<T>());
-        Self { locals: H::LOCALS, host, descriptor, objects: PhantomData }
+        Self { host, descriptor, objects: PhantomData }
     }
 
     /// Registers the cache now, so that statistics list it and a bad name is found early.
@@ -112,7 +110,10 @@ impl<T, H: Host> Cache<T, H> {
     ///
     /// Only if the reserve is used up too, or as [`register`](Self::register).
     pub fn alloc_reserved(&'static self, value: T) -> Result<Object<T, H>, CacheError> {
-        let object = self.pop().map_or_else(|| self.calls()?.alloc_reserved(), Ok)?;
+        let object = self
+            .pop()
+            .or_else(|| self.refill())
+            .map_or_else(|| self.calls()?.alloc_reserved(), Ok)?;
         // SAFETY: the object is new, and fits a `T`.
         Ok(unsafe { self.fill(object, value) })
     }
@@ -141,10 +142,10 @@ impl<T, H: Host> Cache<T, H> {
         self.calls()?.set_reserve(count)
     }
 
-    /// Takes back the freed objects that CPUs keep, so that every empty slab returns to the buddy
-    /// system. It reaches other CPUs through [`on_other_cpus`](crate::Platform::on_other_cpus).
+    /// Takes back the freed objects that CPUs keep, with all their other freed blocks, so that every empty
+    /// slab is freed. On a `KernelHeap` it is [`flush_all`](crate::KernelHeap::flush_all), and costs as much.
     pub fn shrink(&'static self) {
-        self.registered().shrink();
+        self.host.flush_caches();
     }
 
     /// How many objects are live. It takes the lock, and a step for each CPU.
@@ -158,21 +159,19 @@ impl<T, H: Host> Cache<T, H> {
     }
 
     #[inline]
-    fn pop(&self) -> Option<NonNull<u8>> {
-        return_if_stopped!(None);
-        let object = self.host.with_cpu(&self.descriptor, |cpu| {
-            // SAFETY: the host has given this index.
-            unsafe { self.locals.as_ref().get(cpu)?.shelf() }.pop_block(0, 1)
-        })?;
-        // SAFETY: the object is new.
-        unsafe { hardened::mark_live(object.start(), size_of::<T>()) };
-        access::allow(object.start(), size_of::<T>());
-        Some(object.pointer())
+    fn pop(&'static self) -> Option<NonNull<u8>> {
+        let object = if Hardening::has_stopped() { None } else { self.host.pop(&self.descriptor) };
+        Some(self.registered().hand_out(object?))
+    }
+
+    fn refill(&'static self) -> Option<NonNull<u8>> {
+        let calls = self.calls().ok().filter(|_| !Hardening::has_stopped())?;
+        Some(calls.hand_out(self.host.refill_and_pop(&self.descriptor)?))
     }
 
     #[inline(never)]
     fn take_uncached(&'static self) -> Result<NonNull<u8>, CacheError> {
-        self.calls()?.alloc()
+        self.refill().map_or_else(|| self.calls()?.alloc(), Ok)
     }
 
     /// # Safety
@@ -192,27 +191,14 @@ impl<T, H: Host> Cache<T, H> {
     /// The object is this cache's and no longer used. The pointer is the one that it gave.
     #[inline]
     pub(super) unsafe fn give(&'static self, object: NonNull<u8>) {
-        return_if_stopped!();
-        let push = |cpu: usize| {
-            // SAFETY: the host has given this index, and by this function's contract. The rack's size
-            // is the stride.
-            unsafe {
-                let make = |stride| {
-                    let address = object.as_ptr().expose_provenance();
-                    hardened::mark_cached(address, stride, size_of::<T>() >= MIN_BLOCK);
-                    FreeBlock::at(address, stride)
-                };
-                self.locals.as_ref().get(cpu)?.shelf().push(0, make).then_some(())
+        let (cache, address) = (&self.descriptor, object.as_ptr().expose_provenance());
+        // SAFETY: by this function's contract. The first step that takes the object is the last.
+        unsafe {
+            if !Hardening::has_stopped()
+                && (cache.is_reserve_short() || !self.host.push(cache, address))
+            {
+                self.give_uncached(object);
             }
-        };
-        let is_short = self.descriptor.is_reserve_short();
-        #[cfg(feature = "hardened")]
-        let push = || self.host.with_cpu_if_live(&self.descriptor, object.addr().get(), push);
-        #[cfg(not(feature = "hardened"))]
-        let push = || self.host.with_cpu(&self.descriptor, push);
-        if is_short || push().is_none() {
-            // SAFETY: by this function's contract.
-            unsafe { self.give_uncached(object) };
         }
     }
 
@@ -221,25 +207,31 @@ impl<T, H: Host> Cache<T, H> {
     /// As for [`give`](Self::give).
     #[inline(never)]
     unsafe fn give_uncached(&'static self, object: NonNull<u8>) {
-        // SAFETY: by this function's contract.
-        unsafe { self.registered().free(object) }
+        // SAFETY: by this function's contract. The first step that takes the object is the last.
+        unsafe {
+            if self.descriptor.is_reserve_short()
+                || !self.host.make_room_and_push(&self.descriptor, object.addr().get())
+            {
+                self.registered().free(object);
+            }
+        }
     }
 
     /// The shared calls, after registering the cache if it is not yet.
     pub(super) fn calls(&'static self) -> Result<Calls<'static, H>, CacheError> {
-        return_if_stopped!(Ok(self.registered()));
-        let (cache, locals) = (&self.descriptor, self.locals.as_ref());
-        if cache.owner.get() == 0 {
+        let cache = &self.descriptor;
+        if cache.owner.get() == 0 && !Hardening::has_stopped() {
             cache.check()?;
             // A heap that grows on demand has no region until it is asked for something.
-            if self.host.with_lock(|held| held.core.pool.map.is_empty()) {
+            if self.host.with_lock(|core, _| core.pool.map.is_empty()) {
                 let want = Want::Block { size: MIN_BLOCK, align: 1 };
                 let block = self.host.obtain(&mut Need::new(want, Layout::new::<usize>(), 0))?;
-                self.host.with_lock(|held| held.give_block(block, 0));
+                // SAFETY: the block is the pool's, or else in none of its regions.
+                self.host.with_lock(|core, _| unsafe { core.pool.free(block) });
             }
-            self.host.with_lock(|held| match cache.owner.get() {
-                // SAFETY: both are `'static`, and only the holder of the host's lock gets here.
-                0 => unsafe { held.core.register(cache.into(), Some(locals), H::WRAPS) },
+            self.host.with_lock(|core, _| match cache.owner.get() {
+                // SAFETY: it is `'static`, and only the holder of the host's lock gets here.
+                0 => unsafe { core.register(cache.into(), true, H::WRAPS) },
                 _ => Ok(()),
             })?;
         }

@@ -7,24 +7,17 @@ use lock_api::RawMutex;
 
 use super::{Checked, Hooks};
 use crate::cache::{Host, Internals};
-use crate::engine::named::{CacheName, Descriptor, Local};
-use crate::engine::{Held, Need};
+use crate::engine::named::CacheName;
+use crate::engine::{Caches, Core, Need};
 use crate::error::AllocError;
 use crate::raw::block::Block;
 
 impl<A: Host, H: Hooks, R: RawMutex> Host for Checked<A, H, R> {}
 
-// SAFETY: a cache on it has no racks, so no index is used.
-unsafe impl<A: Host, H: Hooks, R: RawMutex> Internals for Checked<A, H, R> {
-    type Locals = [Local; 0];
-    const LOCALS: Self::Locals = [];
+impl<A: Host, H: Hooks, R: RawMutex> Internals for Checked<A, H, R> {
     const WRAPS: bool = true;
 
-    fn with_cpu<T>(&self, _: &Descriptor, _: impl FnOnce(usize) -> Option<T>) -> Option<T> {
-        None
-    }
-
-    fn with_lock<T>(&self, f: impl FnOnce(&mut Held<'_>) -> T) -> T {
+    fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T {
         self.inner().with_lock(f)
     }
 
@@ -32,7 +25,9 @@ unsafe impl<A: Host, H: Hooks, R: RawMutex> Internals for Checked<A, H, R> {
         self.inner().obtain(need)
     }
 
-    fn repeat_on_each_cpu(&self, _: &(dyn Fn(&mut Held<'_>) -> bool + Sync)) {}
+    fn capacity(&self) -> usize {
+        self.inner().capacity()
+    }
 
     fn alloc_named(&self, layout: Layout, name: &CacheName) -> Option<NonNull<u8>> {
         self.allocate_for(layout, name)

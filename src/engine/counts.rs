@@ -40,14 +40,10 @@ impl Tally {
         self.headroom.set(headroom);
     }
 
-    /// As [`add`](Self::add) if `is_exact`. Otherwise the peak is brought up to date only by a later call.
+    /// As [`add`](Self::add), but the peak is brought up to date only by a later call.
     #[inline]
-    pub(crate) fn add_quickly(&self, bytes: usize, is_exact: bool) {
-        if is_exact {
-            self.add(bytes)
-        } else {
-            self.headroom.set(self.headroom.get().wrapping_sub(bytes))
-        }
+    pub(crate) fn add_quickly(&self, bytes: usize) {
+        self.headroom.sub(bytes);
     }
 
     #[inline]

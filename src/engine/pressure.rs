@@ -1,18 +1,18 @@
-//! What a heap does before it refuses a request.
+//! What every heap does before it refuses a request: it empties its caches, and searches.
 //!
 //! All of it goes in steps of bounded length, and the lock is let go between them. The request is
 //! tried again before each, so the work stops as soon as it has been enough.
 
 use core::alloc::Layout;
 
-use super::{Face, Held};
+use super::{Caches, Core, Face};
 use crate::error::AllocError;
 use crate::pool::{Progress, Search, Want};
-use crate::raw::access;
+use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
-use crate::tuning::HOOK_CALLS;
+use crate::region::Page;
 
-type Attempt<'a> = &'a dyn Fn(&mut Held<'_>) -> Option<Block>;
+type Supply<'a> = &'a dyn Fn(&mut Core) -> Option<Block>;
 
 /// A request that the quick steps could not serve.
 pub(crate) struct Need<'a> {
@@ -21,155 +21,160 @@ pub(crate) struct Need<'a> {
     pub(crate) layout: Layout,
     /// What a success adds to the count of live bytes.
     pub(crate) live: usize,
-    /// A block that the request is to replace. If it can be widened instead, it is the result.
+    /// Whether it is for a block that is being resized.
+    pub(crate) is_resize: bool,
+    /// That block, if the pool has lent it. If it can be widened, it is the result.
     pub(super) growing: Option<Block>,
-    /// Another way to serve it, which is tried first at each step. It does its own counting.
-    pub(crate) otherwise: Option<Attempt<'a>>,
+    /// Another way to serve it, which is tried first at each step, and counts what it takes. The quick way to
+    /// a run comes here too, so that a kernel which takes none lacks the code.
+    pub(crate) otherwise: Option<Supply<'a>>,
 }
 
 impl Need<'_> {
     pub(crate) fn new(want: Want, layout: Layout, live: usize) -> Self {
-        Self { want, layout, live, growing: None, otherwise: None }
+        Self { want, layout, live, is_resize: false, growing: None, otherwise: None }
     }
-}
 
-/// Serves `need` if it fits, and otherwise counts a refusal.
-#[cold]
-#[inline(never)]
-pub(crate) fn obtain<F: Face>(face: &mut F, need: &mut Need) -> Result<Block, AllocError> {
-    face.take_in(need.want.size().saturating_add(need.layout.align()));
-    let mut calls = 0;
-    let reason = loop {
-        match try_everything(face, need) {
-            Ok(block) => {
-                access::allow_block(block.start(), need.layout.size().min(block.size()));
-                return Ok(block);
-            }
-            Err(reason) if calls == HOOK_CALLS || !face.ask_kernel(need.layout) => break reason,
-            Err(_) => calls += 1,
+    /// The need for a new block of `layout`, which takes `size` bytes.
+    pub(crate) fn block(size: usize, layout: Layout) -> Self {
+        Self::new(Want::Block { size, align: layout.align() }, layout, layout.size())
+    }
+
+    /// Whether the pool would have enough if it got back all that is not live. `outside` of the live
+    /// bytes are not the pool's. A request that cannot fit does not cost the heap its caches.
+    pub(crate) fn may_fit(&self, core: &Core, caches: &dyn Caches, outside: usize) -> bool {
+        let live = core.tally.live().wrapping_add(caches.live()).wrapping_sub(outside);
+        let live = if live > core.pool.total() { 0 } else { live };
+        core.pool.could_ever_serve(&self.want) && self.live <= core.pool.room_beside(live)
+    }
+
+    /// Where the free bytes behind the growing block end, and how many more it needs there.
+    pub(crate) fn shortfall(&self, core: &Core) -> Option<(usize, usize)> {
+        let block = self.growing.as_ref()?;
+        // SAFETY: the pool has lent the block.
+        let end = unsafe { core.pool.room_around(block, self.want.size()) }?.end;
+        Some((end, self.want.size().checked_sub(end - block.start())?))
+    }
+
+    /// Serves it in a bounded number of steps, from the stretch of `page` if one is given.
+    pub(crate) fn serve(&mut self, core: &mut Core, page: Option<Page>) -> Option<Block> {
+        if let Some(otherwise) = self.otherwise
+            && let Some(block) = otherwise(core)
+        {
+            return Some(block);
         }
-    };
-    let mut refused = reason;
-    face.hold(&mut |held| refused = refuse::<F>(held, need, reason));
-    Err(refused)
+        let (size, align) = (self.want.size(), self.layout.align());
+        // SAFETY: the pool has lent the block.
+        let widened = self.growing.take_if(|block| unsafe { core.pool.widen(block, size, align) });
+        let found = match (page, self.want) {
+            _ if widened.is_some() => widened,
+            (Some(page), _) => core.pool.take_around(&self.want, page).ok(),
+            (None, Want::Block { size, align }) => core.pool.alloc(size, align),
+            (None, Want::Run(_)) => None,
+        };
+        core.tally.add(if found.is_some() { self.live } else { 0 });
+        found
+    }
+
+    /// Counts its refusal, and returns the reason. A heap that is simply full gives `when_full`.
+    #[inline(never)]
+    pub(crate) fn refuse(&self, core: &mut Core, when_full: AllocError) -> AllocError {
+        let reason = match core.pool.shortage(&self.want) {
+            AllocError::OutOfMemory => when_full,
+            shortage => shortage,
+        };
+        core.refuse(self.layout, reason)
+    }
 }
 
-/// Counts a refusal whose last attempt gave `reason`, and returns the reason to give.
-#[inline(never)]
-fn refuse<F: Face>(held: &mut Held<'_>, need: &Need, reason: AllocError) -> AllocError {
-    let reason = match held.core.pool.shortage(&need.want) {
-        _ if reason == AllocError::Limit && F::WHEN_FULL != reason => reason,
-        AllocError::OutOfMemory => F::WHEN_FULL,
-        shortage => shortage,
-    };
-    held.core.refuse(need.layout, reason)
+/// How far the look for memory in the caches, and then in the pool, has got.
+pub(crate) struct Finding {
+    is_first: bool,
+    search: Search,
 }
 
-/// Empties the running CPU's cache and the depot, and moves the bins' free pages to the buddy system.
-pub(crate) fn flush<F: Face>(face: &mut F) {
-    pressed(face, &mut |face| {
-        let mut is_unfinished = true;
-        while is_unfinished {
-            face.hold(&mut |held| is_unfinished = held.flush_some() || held.core.pool.drain_bins());
+impl Finding {
+    pub(crate) const NEW: Self = Self { is_first: true, search: Search::NEW };
+
+    /// Takes one step. The pool is pressed.
+    #[cold]
+    pub(crate) fn step(
+        &mut self,
+        core: &mut Core,
+        caches: &mut dyn Caches,
+        need: &mut Need,
+    ) -> Progress {
+        if let Some(block) = need.serve(core, None) {
+            return Progress::Found(block);
+        } else if caches.give_back(core, &mut self.is_first) {
+            self.search = Search::NEW;
+            return Progress::Unfinished;
         }
-    });
+        let progress = core.pool.search(&need.want, &mut self.search);
+        core.tally.add(if matches!(progress, Progress::Found(_)) { need.live } else { 0 });
+        progress
+    }
 }
 
-/// Runs `f` while no cache takes anything, and the bins keep no whole page.
+/// Serves `need` from what the heap has, if it fits.
 #[cold]
 #[inline(never)]
-pub(crate) fn pressed<F: Face>(face: &mut F, f: &mut dyn FnMut(&mut F)) {
-    face.hold(&mut |held| held.core.pool.press());
-    f(face);
-    face.hold(&mut |held| held.core.pool.relax());
-}
-
-/// One step of looking for memory in the caches that the caller can reach, and then in the pool,
-/// which is pressed.
-#[cold]
-pub(crate) fn find_step(held: &mut Held<'_>, need: &mut Need, search: &mut Search) -> Progress {
-    if let Some(block) = need.otherwise.and_then(|otherwise| otherwise(held)) {
-        return Progress::Found(block);
-    }
-    let pool = &mut held.core.pool;
-    let is_widened = match &mut need.growing {
-        Some(block) => pool.widen(block, need.want.size(), need.layout.align()),
-        None => false,
-    };
-    let progress = match if is_widened { need.growing.take() } else { pool.take(&need.want) } {
-        Some(block) => Progress::Found(block),
-        None if held.flush_some() => {
-            *search = Search::NEW;
-            Progress::Unfinished
-        }
-        None => held.core.pool.search(&need.want, search),
-    };
-    if matches!(progress, Progress::Found(_)) {
-        held.tally().add(need.live);
-    }
-    progress
-}
-
-/// The cheap ways come first. Then it disturbs the other CPUs, and gives memory back to make room.
-#[cold]
-#[inline(never)]
-fn try_everything<F: Face>(face: &mut F, need: &mut Need) -> Result<Block, AllocError> {
-    let (mut may_fit, mut is_mapped) = (false, false);
-    face.hold(&mut |held| {
-        // A request that nothing could serve does not cost the heap its caches.
-        may_fit = need.want.size() <= held.core.pool.total();
-        is_mapped =
-            matches!(need.want, Want::Block { .. }) && need.layout.size() >= held.core.mapped_from;
-    });
-    let mut found = Err(F::WHEN_FULL);
-    if may_fit && !is_mapped {
-        found = find(face, need);
-    }
-    if found.is_err() {
-        found = face.grow(need, false);
-    }
-    if found.is_err() && F::IS_SHARED {
-        pressed(face, &mut |face| {
-            // The caller's own cache goes first, in case the caller then moves to another CPU.
-            if may_fit {
-                flush(face);
-                face.flush_others();
-            }
-            if may_fit && !is_mapped {
-                found = find(face, need);
-            }
-            if found.is_err() {
-                found = face.grow(need, true);
-            }
-            // A block without guards is better than none.
-            if found.is_err()
-                && may_fit
-                && is_mapped
-                && let Ok(block) = find(face, need)
-            {
-                found = Ok(block);
-            }
-        });
-    }
-    found
-}
-
-/// Takes the steps of [`find_step`], and keeps the pool pressed from the first to the last.
-#[cold]
-#[inline(never)]
-fn find<F: Face>(face: &mut F, need: &mut Need) -> Result<Block, AllocError> {
-    let (mut search, mut progress, mut is_first) = (Search::NEW, Progress::Unfinished, true);
+pub(crate) fn find(face: &mut dyn Face, need: &mut Need) -> Option<Block> {
+    let (mut finding, mut progress, mut is_pressed) = (Finding::NEW, Progress::Unfinished, false);
+    let mut last_loose = None;
     while matches!(progress, Progress::Unfinished) {
-        face.hold(&mut |held| {
-            if is_first {
-                is_first = false;
-                held.core.pool.press();
+        face.hold(&mut |core, caches| {
+            // The bins take back their loose pages first, unless another CPU keeps making more.
+            let loose =
+                if matches!(need.want, Want::Block { .. }) { core.pool.loose_from() } else { None };
+            if loose > last_loose {
+                last_loose = loose;
+                return progress =
+                    need.serve(core, None).map_or(Progress::Unfinished, Progress::Found);
+            } else if !is_pressed {
+                is_pressed = true;
+                core.pool.press();
             }
-            progress = find_step(held, need, &mut search);
+            progress = finding.step(core, caches, need);
             if !matches!(progress, Progress::Unfinished) {
-                held.core.pool.relax();
+                core.pool.relax();
             }
         });
     }
-    if let Progress::Found(block) = progress { Ok(block) } else { Err(F::WHEN_FULL) }
+    if let Progress::Found(block) = progress { Some(block) } else { None }
+}
+
+/// [`Face::obtain`] for a heap that has nothing else to try.
+pub(crate) fn find_or_refuse(
+    face: &mut dyn Face,
+    need: &mut Need,
+    when_full: AllocError,
+) -> Result<Block, AllocError> {
+    let (mut may_fit, mut reason) = (false, when_full);
+    face.hold(&mut |core, caches| may_fit = need.may_fit(core, caches, 0));
+    if may_fit && let Some(block) = find(face, need) {
+        return Ok(block);
+    }
+    face.hold(&mut |core, _| reason = need.refuse(core, when_full));
+    Err(reason)
+}
+
+/// Empties the caches that the caller can reach, and moves the bins' free pages to the buddy system.
+pub(crate) fn flush(face: &mut dyn Face) {
+    let (mut is_first, mut is_unfinished) = (true, true);
+    pressed(face, &mut |face| {
+        while is_unfinished {
+            face.hold(&mut |core, caches| {
+                is_unfinished =
+                    caches.give_back(core, &mut is_first) || core.pool.drain_bins(PAGE_SIZE);
+            });
+        }
+    });
+}
+
+/// Runs `f` while the pool is pressed.
+pub(crate) fn pressed(face: &mut dyn Face, f: &mut dyn FnMut(&mut dyn Face)) {
+    face.hold(&mut |core, _| core.pool.press());
+    f(face);
+    face.hold(&mut |core, _| core.pool.relax());
 }

@@ -7,12 +7,12 @@ use core::mem::MaybeUninit;
 use core::ptr;
 
 use super::Heap;
-use crate::engine::{Core, Face};
+use crate::engine::{Core, Need};
 use crate::error::RegionError;
 use crate::pool::Pool;
 use crate::raw::align::{GRANULE, PAGE_SIZE, down};
 use crate::region::Plan;
-use crate::tuning::{EXTENSION_RESERVE, LARGE_EXTENSION, LEAST_RESERVE, RESERVE_SHARE};
+use crate::tuning::{EXTENSION_RESERVE, LEAST_RESERVE, RESERVE_SHARE, SECTION};
 
 /// The region that `bottom`, `top` and `extend` are about.
 pub(super) struct FirstRegion {
@@ -126,7 +126,7 @@ impl Heap {
             return Err(RegionError::Overlap);
         }
         // SAFETY: by this function's contract.
-        unsafe { self.pool().add_another(plan) }?;
+        unsafe { self.pool().add_region(&plan) }?;
         if self.first.taken == 0 {
             self.first.set(start, size);
             self.first.taken = plan.span;
@@ -160,7 +160,7 @@ impl Heap {
         self.first.take_in = Some(Self::move_metadata);
         // The metadata that moves is then no larger than the extension.
         if self.first.taken == 0
-            || by >= LARGE_EXTENSION.max(Plan::metadata(self.first.taken / PAGE_SIZE))
+            || by >= (SECTION / 2).max(Plan::metadata(self.first.taken / PAGE_SIZE))
         {
             self.take_in_extension(by);
         }
@@ -189,11 +189,16 @@ impl Heap {
         }
     }
 
+    /// As [`take_in_extension`](Self::take_in_extension), for a request that has just failed.
+    pub(super) fn take_in_for(&mut self, need: &Need) {
+        self.take_in_extension(need.want.size().saturating_add(need.layout.align()));
+    }
+
     fn add_first(&mut self) {
-        if let Ok(plan) = Plan::inside(self.first.bottom, self.first.given) {
-            // SAFETY: `init` and `extend` were promised the bytes. The first region that the pool
-            // takes is this one, so it has none.
-            unsafe { self.pool().add_first(&plan) };
+        if let Ok(plan) = Plan::inside(self.first.bottom, self.first.given)
+            // SAFETY: `init` and `extend` were promised the bytes.
+            && unsafe { self.pool().add_region(&plan) }.is_ok()
+        {
             self.first.taken = plan.span;
         }
     }
@@ -205,15 +210,13 @@ impl Heap {
         };
         let gain = all.len.saturating_sub(from.len);
         let spare = (gain + self.pool().free_at_end(from.start)).saturating_sub(size).min(gain / 2);
-        // A cached run is known by the address of its record.
-        self.with_lock(|mut held| held.flush_runs());
         let reserve = if has_reserve {
             spare.min((given / RESERVE_SHARE).clamp(LEAST_RESERVE, EXTENSION_RESERVE))
         } else {
             0
         };
         if let Ok(to) = Plan::inside(bottom, given - reserve)
-            // SAFETY: `extend` was promised the bytes, and a `Heap` never publishes its index.
+            // SAFETY: `extend` was promised the bytes, and a `Heap` has no mirror of its regions.
             && unsafe { self.pool().extend(&from, &to) }
         {
             self.first.taken = to.span;

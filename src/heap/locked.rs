@@ -7,14 +7,18 @@ use core::ptr::{self, NonNull};
 
 use lock_api::{Mutex, MutexGuard, RawMutex};
 
-use super::Heap;
-use crate::engine::{self, Core, Cpu, Face, Held, blocks, resize};
+use super::{Heap, blocks};
+use crate::buddy::Space;
+use crate::engine::resize::Resize;
+use crate::engine::{self, Caches, Core, Face, Need, pages};
 use crate::error::AllocError;
 use crate::lock::DefaultLock;
-use crate::raw::return_if_stopped;
+use crate::raw::Hardening;
+use crate::raw::block::Block;
+use crate::raw::sync::Published;
 use crate::raw::unwind::{AbortOnDrop, without_unwinding};
 use crate::stats::{Inspect, Source, Stats};
-use crate::tuning::LOCKED_COPY;
+use crate::tuning::CHEAP_COPY;
 
 /// A [`Heap`] behind a lock. It takes the place of `linked_list_allocator`'s `LockedHeap`.
 ///
@@ -33,18 +37,20 @@ use crate::tuning::LOCKED_COPY;
 ///
 /// # Replacing the heap
 ///
-/// As with `linked_list_allocator`, the guard lets safe code put another [`Heap`] in the lock. Earlier
-/// blocks stay valid, and leak when they are freed. They are told by lying below the new heap's
-/// lowest region or above its highest. So while a block is live, never put in a heap that has memory
-/// on both sides of it, such as the heap that its own heap's memory was allocated from.
+/// The guard lets safe code put another [`Heap`] in the lock. Earlier blocks stay valid, and leak when
+/// they are freed. They are told by lying below the new heap's lowest region or above its highest.
+///
+/// So while a block is live, or a call is under way, never put in a heap that has memory on both sides
+/// of it, such as the heap that its own heap's memory was allocated from. A free would then corrupt
+/// that heap. Only a lookup in every free could tell, and `linked_list_allocator` has no such limit.
 /// For a heap inside a heap, use an [`Arena`](crate::Arena).
 pub struct LockedHeap<R = DefaultLock>(Parts<R>);
 
 struct Parts<R> {
     heap: Mutex<R, Heap>,
-    /// The bottom of the first heap that served a block here, or `usize::MAX` once another has been seen.
-    #[cfg(feature = "hardened")]
-    first_bottom: crate::raw::sync::Published,
+    /// With the feature `hardened`: the bottom of the first heap that served a block here, or
+    /// `usize::MAX` once another has been seen.
+    first_bottom: Published,
 }
 
 #[cfg(feature = "spin")]
@@ -68,11 +74,8 @@ impl LockedHeap {
 }
 
 impl<R: RawMutex> LockedHeap<R> {
-    const EMPTY: Self = Self(Parts {
-        heap: Mutex::new(Heap::EMPTY),
-        #[cfg(feature = "hardened")]
-        first_bottom: crate::raw::sync::Published::new(0),
-    });
+    const EMPTY: Self =
+        Self(Parts { heap: Mutex::new(Heap::EMPTY), first_bottom: Published::new(0) });
 
     /// A heap with no memory, behind any [`lock_api`] mutex.
     pub const fn with_lock() -> Self {
@@ -86,15 +89,13 @@ impl<R: RawMutex> LockedHeap<R> {
     ///
     /// As for [`Heap::alloc_pages`].
     pub fn alloc_pages(&self, count: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        return_if_stopped!(Err(AllocError::OutOfMemory));
-        super::alloc_pages(&mut { self }, count, align)
+        Ok(pages::allocate(&mut { self }, count, align, Space::Pages)?.pointer())
     }
 
     /// As [`Heap::flush`], but the lock is let go every few microseconds.
     pub fn flush(&self) {
-        let mut face = self;
-        face.take_in(usize::MAX);
-        engine::flush(&mut face);
+        self.lock().take_in_extension(usize::MAX);
+        engine::flush(&mut { self });
     }
 
     /// [`Heap::stats`] under the lock, which is free again when the result is printed.
@@ -124,12 +125,12 @@ unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let abort = AbortOnDrop;
-        #[cfg(not(feature = "hardened"))]
-        let block = self.alloc_locked(self.lock(), layout);
-        #[cfg(feature = "hardened")]
-        let block = match self.try_lock() {
-            Some(heap) => self.alloc_locked(heap, layout),
-            None => self.alloc_contended(layout),
+        let block = match self.enter() {
+            Some(mut heap) => match heap.take_listed(layout, layout.size()) {
+                Some(block) => block.as_ptr(),
+                None => return self.alloc_unlisted(heap, layout, abort),
+            },
+            None => Hardening::last_block(layout).map_or(ptr::null_mut(), NonNull::as_ptr),
         };
         abort.forget();
         block
@@ -137,15 +138,13 @@ unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
 
     #[inline]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
-        let abort = AbortOnDrop;
-        // SAFETY: the caller passes a live block and its layout.
+        let (abort, address) = (AbortOnDrop, ptr.expose_provenance());
+        // SAFETY: the caller passes a live block and its layout. The first step that takes it is the last.
         unsafe {
-            #[cfg(not(feature = "hardened"))]
-            self.free_locked(self.lock(), ptr.expose_provenance(), layout);
-            #[cfg(feature = "hardened")]
-            match self.try_lock() {
-                Some(heap) => self.free_locked(heap, ptr.expose_provenance(), layout),
-                None => self.free_contended(ptr.expose_provenance(), layout),
+            if let Some(mut heap) = self.enter()
+                && !heap.give_listed(address, layout, layout.size())
+            {
+                return self.free_unlisted(heap, address, layout, layout.size(), abort);
             }
         }
         abort.forget();
@@ -153,173 +152,122 @@ unsafe impl<R: RawMutex> GlobalAlloc for LockedHeap<R> {
 
     #[inline]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        let Ok(new) = Layout::from_size_align(new_size, layout.align()) else {
-            return ptr::null_mut();
-        };
         // SAFETY: the caller passes a live block, which is not null, and its layout.
-        without_unwinding(|| unsafe { self.resize(NonNull::new_unchecked(ptr), layout, new) })
+        let resized = without_unwinding(|| unsafe {
+            self.resize(&Resize::new(NonNull::new_unchecked(ptr), layout, new_size)?)
+        });
+        resized.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 }
 
 impl<R: RawMutex> LockedHeap<R> {
+    /// Takes the lock, unless a hardened heap has stopped, and so may keep it for good. It asks only
+    /// when the lock is held, which costs the common call nothing.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    fn alloc_locked(&self, mut heap: MutexGuard<'_, R, Heap>, layout: Layout) -> *mut u8 {
-        match blocks::allocate_cached(&mut *heap, layout, layout.size()) {
-            Some(block) => {
-                drop(heap);
-                block.pointer().as_ptr()
-            }
-            None => self.alloc_uncached(heap, layout),
-        }
+    pub(crate) fn enter(&self) -> Option<MutexGuard<'_, R, Heap>> {
+        if Hardening::IS_ON { self.try_lock().or_else(|| self.wait()) } else { Some(self.lock()) }
     }
 
-    /// # Safety
-    ///
-    /// As for [`blocks::free`].
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    unsafe fn free_locked(
+    #[cold]
+    #[inline(never)]
+    fn wait(&self) -> Option<MutexGuard<'_, R, Heap>> {
+        if Hardening::has_stopped() { None } else { Some(self.lock()) }
+    }
+
+    /// This takes both guards with it, so that the common call needs no stack frame.
+    #[inline(never)]
+    fn alloc_unlisted(
         &self,
         mut heap: MutexGuard<'_, R, Heap>,
-        address: usize,
         layout: Layout,
-    ) {
-        // SAFETY: by this function's contract.
-        unsafe {
-            if blocks::free_cached(&mut *heap, address, layout, layout.size()) {
-                drop(heap);
-            } else {
-                free_uncached(
-                    #[cfg(feature = "hardened")]
-                    self,
-                    heap,
-                    address,
-                    layout,
-                );
-            }
-        }
-    }
-
-    /// A heap that has stopped keeps its lock for good. Asking only here costs the common call nothing.
-    #[cfg(feature = "hardened")]
-    #[cold]
-    #[inline(never)]
-    fn alloc_contended(&self, layout: Layout) -> *mut u8 {
-        return_if_stopped!(last_block(layout).map_or(ptr::null_mut(), NonNull::as_ptr));
-        self.alloc_locked(self.lock(), layout)
-    }
-
-    /// # Safety
-    ///
-    /// As for [`blocks::free`].
-    #[cfg(feature = "hardened")]
-    #[cold]
-    #[inline(never)]
-    unsafe fn free_contended(&self, address: usize, layout: Layout) {
-        return_if_stopped!();
-        // SAFETY: by this function's contract.
-        unsafe { self.free_locked(self.lock(), address, layout) }
-    }
-
-    /// This takes the guard with it, so that the common call needs no stack frame.
-    #[inline(never)]
-    fn alloc_uncached(&self, mut heap: MutexGuard<'_, R, Heap>, layout: Layout) -> *mut u8 {
-        #[cfg(feature = "hardened")]
+        abort: AbortOnDrop,
+    ) -> *mut u8 {
         self.notice_replacement(&mut heap);
-        let mut block = blocks::allocate_uncached(&mut *heap, layout, layout.size());
+        let mut block = heap.take_unlisted::<true>(layout, layout.size());
         drop(heap);
         if block.is_none() {
             block = blocks::allocate_under_pressure(&mut { self }, layout).ok();
         }
-        if let Some(block) = block { block.pointer().as_ptr() } else { ptr::null_mut() }
+        abort.forget();
+        if let Some(block) = block { block.as_ptr() } else { ptr::null_mut() }
     }
 
     /// # Safety
     ///
-    /// As for [`resize::place`].
+    /// As for [`Heap::give`].
     #[inline(never)]
-    unsafe fn resize(&self, block: NonNull<u8>, old: Layout, new: Layout) -> *mut u8 {
-        return_if_stopped!(
-            // SAFETY: by this function's contract.
-            unsafe { move_to_last_block(block, old, new.size()) }
-                .map_or(ptr::null_mut(), NonNull::as_ptr)
-        );
-        let mut heap = self.lock();
-        #[cfg(feature = "hardened")]
+    unsafe fn free_unlisted(
+        &self,
+        mut heap: MutexGuard<'_, R, Heap>,
+        address: usize,
+        layout: Layout,
+        live: usize,
+        abort: AbortOnDrop,
+    ) {
         self.notice_replacement(&mut heap);
-        // SAFETY: by this function's contract. The first step that succeeds is the last.
+        // SAFETY: by this function's contract.
+        unsafe { heap.give_unlisted::<true>(address, layout, live) };
+        drop(heap);
+        abort.forget();
+    }
+
+    /// A long copy is made with the lock let go.
+    #[inline(never)]
+    fn resize(&self, resize: &Resize) -> Result<NonNull<u8>, AllocError> {
+        let Some(mut heap) = self.enter() else { return resize.after_stop() };
+        self.notice_replacement(&mut heap);
+        let is_ordinary = heap.is_ordinary(resize.address());
+        // SAFETY: the block is live. The first step that places it is the last, and then it is freed.
         unsafe {
-            let resized = match resize::place(&mut *heap, block, old, new) {
-                Some(placed) if old.size() <= LOCKED_COPY => {
-                    return placed.finish(&mut *heap).as_ptr();
+            let (to, has_moved) = match heap.place(resize) {
+                Some(to) if to.addr().get() == resize.address() => return Ok(to),
+                Some(to) if resize.old.size() <= CHEAP_COPY => {
+                    resize.copy_to(to);
+                    heap.give(resize.address(), resize.old, 0);
+                    return Ok(to);
                 }
-                placed => {
+                Some(to) => {
                     drop(heap);
-                    match placed {
-                        Some(placed) => Ok(placed.finish_slowly(&mut { self })),
-                        None => resize::resize_under_pressure(&mut { self }, block, old, new),
-                    }
+                    resize.copy_to(to);
+                    (to, true)
+                }
+                None => {
+                    drop(heap);
+                    blocks::resize_under_pressure(&mut { self }, resize, is_ordinary)?
                 }
             };
-            resized.map_or(ptr::null_mut(), NonNull::as_ptr)
+            if has_moved {
+                self.free_unlisted(self.lock(), resize.address(), resize.old, 0, AbortOnDrop);
+            }
+            Ok(to)
         }
     }
 
-    /// Tells a heap that has taken another's place, so that it does not stop at that one's blocks.
-    #[cfg(feature = "hardened")]
+    /// Tells a hardened heap that has taken another's place, so that it does not stop at that one's blocks.
     #[inline]
     fn notice_replacement(&self, heap: &mut Heap) {
-        let bottom = heap.bottom().addr();
-        if self.0.first_bottom.get() == 0 {
-            self.0.first_bottom.set(bottom);
-        } else if self.0.first_bottom.get() != bottom {
-            self.0.first_bottom.set(usize::MAX);
-            heap.core.has_replaced_another = true;
+        let (first, bottom) = (&self.0.first_bottom, heap.bottom().addr());
+        if Hardening::IS_ON && first.get() != bottom {
+            heap.has_replaced_another = first.get() != 0;
+            first.set(if heap.has_replaced_another { usize::MAX } else { bottom });
         }
     }
-}
-
-/// # Safety
-///
-/// As for [`blocks::free`].
-#[inline(never)]
-unsafe fn free_uncached<R: RawMutex>(
-    #[cfg(feature = "hardened")] locked: &LockedHeap<R>,
-    mut heap: MutexGuard<'_, R, Heap>,
-    address: usize,
-    layout: Layout,
-) {
-    #[cfg(feature = "hardened")]
-    locked.notice_replacement(&mut heap);
-    // SAFETY: by this function's contract.
-    unsafe { blocks::free_uncached(&mut *heap, address, layout, layout.size()) }
 }
 
 /// The face for long work, which takes the lock for each step.
 impl<R: RawMutex> Face for &LockedHeap<R> {
-    fn with_cpu<T>(&mut self, f: impl FnOnce(Cpu<'_>) -> Option<T>) -> Option<T> {
-        self.lock().with_cpu(f)
+    fn hold(&mut self, f: &mut dyn FnMut(&mut Core, &mut dyn Caches)) {
+        self.lock().hold(f);
     }
 
-    fn with_lock<T>(&mut self, f: impl FnOnce(Held<'_>) -> T) -> T {
-        self.lock().with_lock(f)
-    }
-
-    fn is_ordinary(&mut self, address: usize) -> bool {
-        self.lock().is_ordinary(address)
-    }
-
-    #[cfg(feature = "hardened")]
-    fn has_memory_at<const THOROUGHLY: bool>(&mut self, address: usize) -> bool {
-        self.lock().has_memory_at::<THOROUGHLY>(address)
-    }
-
-    fn take_in(&mut self, size: usize) {
-        self.lock().take_in(size);
+    fn obtain(&mut self, need: &mut Need) -> Result<Block, AllocError> {
+        self.lock().take_in_for(need);
+        engine::find_or_refuse(self, need, AllocError::OutOfMemory)
     }
 }
 
 impl<R: RawMutex> Source for LockedHeap<R> {
-    fn lend(&self, f: &mut dyn FnMut(&Core)) {
+    fn lend(&self, f: &mut dyn FnMut(&Core, &dyn Caches)) {
         self.lock().lend(f);
     }
 }

@@ -1,24 +1,30 @@
-//! The heap for one user at a time: the engine, with one cache and no lock.
+//! The heap for one user at a time: free lists in front of the engine, and no lock.
 
+mod blocks;
 mod extend;
+mod lists;
 mod locked;
 
 use core::alloc::Layout;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use core::{fmt, iter};
 
 pub use locked::LockedHeap;
 
-use crate::buddy::{Band, PLAIN_BANDS, Space};
-use crate::engine::{self, Core, Counts, Cpu, Face, Held, Racks, blocks, pages, resize};
+use crate::buddy::{Band, Space};
+use crate::engine::resize::Resize;
+use crate::engine::{self, Caches, Core, Face, Need, pages};
 use crate::error::{AllocError, Corruption, FreeError};
+use crate::raw::Hardening;
+use crate::raw::block::Block;
 use crate::stats::{Inspect, Source, Stats};
 use extend::FirstRegion;
+use lists::Lists;
 
 /// A heap with no lock. It has every method of `linked_list_allocator`'s `Heap`.
 ///
 /// It holds no pointer to itself, so it can be moved. Its metadata takes 24 bytes for each page of a
-/// region and about 150 more, at the region's end.
+/// region and about 100 more, at the region's end.
 ///
 /// ```
 /// use core::{alloc::Layout, mem::MaybeUninit};
@@ -38,11 +44,11 @@ use extend::FirstRegion;
 /// ```
 #[repr(C)]
 pub struct Heap {
-    // The fields of the common call come first.
-    counts: Counts,
-    racks: Racks,
+    pub(crate) lists: Lists,
     first: FirstRegion,
-    pub(crate) core: Core<[Band; PLAIN_BANDS]>,
+    /// Whether blocks of an earlier heap may be freed here.
+    has_replaced_another: bool,
+    pub(crate) core: Core<[Band; 1]>,
 }
 
 // SAFETY: its pointers lead to memory that is its alone.
@@ -50,9 +56,9 @@ unsafe impl Send for Heap {}
 
 impl Heap {
     const EMPTY: Self = Self {
-        counts: Counts::new(),
-        racks: Racks::EMPTY,
+        lists: Lists::EMPTY,
         first: FirstRegion::NONE,
+        has_replaced_another: false,
         core: Core::EMPTY,
     };
 
@@ -64,14 +70,18 @@ impl Heap {
     /// Allocates a block of any size and alignment.
     ///
     /// The steps do not depend on how many blocks or holes there are. Only before a refusal are the
-    /// caches emptied and free pages joined.
+    /// lists emptied and free pages joined. After a [`flush`](Self::flush), one request takes back the
+    /// pages that lie between live blocks.
     ///
     /// # Errors
     ///
     /// If no free stretch fits.
     #[inline]
     pub fn allocate(&mut self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-        Ok(blocks::allocate(self, layout)?.pointer())
+        match self.take(layout, layout.size()) {
+            Some(block) => Ok(block),
+            None => blocks::allocate_under_pressure(self, layout),
+        }
     }
 
     /// [`allocate`](Self::allocate) under `linked_list_allocator`'s name. It takes a good fit, not
@@ -94,7 +104,7 @@ impl Heap {
     #[inline]
     pub unsafe fn deallocate(&mut self, ptr: NonNull<u8>, layout: Layout) {
         // SAFETY: by this function's contract.
-        unsafe { blocks::free(self, ptr.as_ptr().expose_provenance(), layout, layout.size()) }
+        unsafe { self.give(ptr.as_ptr().expose_provenance(), layout, layout.size()) }
     }
 
     /// Changes a block's size, in place if it can, and keeps its contents and alignment.
@@ -117,20 +127,37 @@ impl Heap {
         layout: Layout,
         new_size: usize,
     ) -> Result<NonNull<u8>, AllocError> {
-        // SAFETY: by this function's contract.
-        unsafe { resize::resize(self, ptr, layout, new_size) }
+        // SAFETY: by this function's contract. The first step that places the block is the last.
+        unsafe {
+            let resize = &Resize::new(ptr, layout, new_size)?;
+            if Hardening::has_stopped() {
+                return resize.after_stop();
+            }
+            let is_ordinary = self.is_ordinary(resize.address());
+            let (to, has_moved) = match self.place(resize) {
+                Some(to) if to == ptr => return Ok(to),
+                Some(to) => {
+                    resize.copy_to(to);
+                    (to, true)
+                }
+                None => blocks::resize_under_pressure(self, resize, is_ordinary)?,
+            };
+            if has_moved {
+                self.give(resize.address(), layout, 0);
+            }
+            Ok(to)
+        }
     }
 
     /// Allocates exactly `count` contiguous pages of 4 KiB, aligned to `align` bytes.
     ///
-    /// Runs of 1, 2, 4 and 8 pages come from a cache. Others take a step for each order of the buddy
-    /// system, and a search if no one block will do.
+    /// It takes a step for each order of the buddy system, and a search if no one block will do.
     ///
     /// # Errors
     ///
     /// If there is no such run, `count` is 0, or `align` is not a power of two.
     pub fn alloc_pages(&mut self, count: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        alloc_pages(self, count, align)
+        Ok(pages::allocate(self, count, align, Space::Pages)?.pointer())
     }
 
     /// Frees a run from [`alloc_pages`](Self::alloc_pages). It takes a step for each merge.
@@ -143,24 +170,28 @@ impl Heap {
     ///
     /// If one does, it is the caller's and is not used again.
     pub unsafe fn free_pages(&mut self, run: NonNull<u8>, count: usize) -> Result<(), FreeError> {
-        let address = run.addr().get();
-        // SAFETY: by this function's contract.
-        self.with_lock(|mut held| unsafe { held.free_run(address, count, address as u64) })
+        let (address, core): (_, &mut Core) = (run.as_ptr().expose_provenance(), &mut self.core);
+        core.check_run(address, count, address as u64)?;
+        // SAFETY: the run is live, and by this function's contract.
+        unsafe { core.give_run(address, count) };
+        Ok(())
     }
 
-    /// Empties the caches, and returns every whole free page to the buddy system.
+    /// Empties the lists, and returns every whole free page to the buddy system.
     ///
     /// The heap does this itself before it refuses a request. Call it to see in
     /// [`stats`](Self::stats) what is really free. It takes a step for each cached block.
     pub fn flush(&mut self) {
-        self.take_in(usize::MAX);
+        self.take_in_extension(usize::MAX);
         engine::flush(self);
     }
 
     /// The bytes in live blocks and pages. Each block counts as a multiple of 8 from 16.
     pub fn used(&self) -> usize {
-        self.core().pool.lent().saturating_sub(self.counts.cached())
-            + self.core.named.totals().in_use
+        let named = &self.core.named;
+        let idle =
+            self.lists.held() + named.reserved + (named.room - named.object_bytes) + named.tails;
+        self.core().pool.lent().saturating_sub(idle)
     }
 
     /// [`size`](Self::size) less [`used`](Self::used). It includes the metadata.
@@ -170,7 +201,7 @@ impl Heap {
 
     /// Where the memory is. It takes a bounded number of steps.
     pub fn stats(&self) -> Stats {
-        let mut stats = Stats::of(&self.core, Self::SIZES, &mut iter::once(&self.counts), 0, 0);
+        let mut stats = Stats::of(&self.core, self.lists.held(), &mut iter::empty(), 0);
         stats.total += self.first.pending();
         // What is left after the last extension was taken in is the reserve for records.
         *(if self.first.is_waiting() { &mut stats.free } else { &mut stats.metadata }) +=
@@ -189,8 +220,8 @@ impl Heap {
     ///
     /// The first one that does not hold.
     pub fn validate(&self) -> Result<(), Corruption> {
-        // SAFETY: a named cache's rack is used only through `&mut self`.
-        unsafe { self.core().validate(&[(&self.racks, &self.counts)], Some(0)) }
+        self.core().validate()?;
+        self.lists.validate(&self.core)
     }
 
     fn core(&self) -> &Core {
@@ -198,53 +229,20 @@ impl Heap {
     }
 }
 
-/// Serves a run of pages through either face of a [`Heap`].
-#[inline]
-fn alloc_pages(
-    face: &mut impl Face,
-    count: usize,
-    align: usize,
-) -> Result<NonNull<u8>, AllocError> {
-    let address = match pages::allocate_cached(face, count, align, false) {
-        Some(address) => address,
-        None => pages::allocate(face, count, align, Space::Pages)?,
-    };
-    NonNull::new(ptr::with_exposed_provenance_mut(address)).ok_or(AllocError::OutOfMemory)
-}
-
 impl Face for Heap {
-    #[inline(always)]
-    fn with_cpu<T>(&mut self, f: impl FnOnce(Cpu<'_>) -> Option<T>) -> Option<T> {
-        f(Cpu { index: 0, racks: &mut self.racks, counts: &self.counts })
+    fn hold(&mut self, f: &mut dyn FnMut(&mut Core, &mut dyn Caches)) {
+        f(&mut self.core, &mut self.lists);
     }
 
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    fn with_lock<T>(&mut self, f: impl FnOnce(Held<'_>) -> T) -> T {
-        let cpu = Cpu { index: 0, racks: &mut self.racks, counts: &self.counts };
-        f(Held { core: &mut self.core, cpu: Some(cpu), depot: None, cpus: 1 })
-    }
-
-    /// Any other block is of a heap whose place this one has taken, and is left alone.
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    fn is_ordinary(&mut self, address: usize) -> bool {
-        self.core.pool.map.encloses(address)
-    }
-
-    #[cfg(feature = "hardened")]
-    #[inline]
-    fn has_memory_at<const THOROUGHLY: bool>(&mut self, address: usize) -> bool {
-        let map = &self.core.pool.map;
-        if THOROUGHLY { map.is_mapped(address) } else { map.is_surely_mapped(address) }
-    }
-
-    fn take_in(&mut self, size: usize) {
-        self.take_in_extension(size);
+    fn obtain(&mut self, need: &mut Need) -> Result<Block, AllocError> {
+        self.take_in_for(need);
+        engine::find_or_refuse(self, need, AllocError::OutOfMemory)
     }
 }
 
 impl Source for Heap {
-    fn lend(&self, f: &mut dyn FnMut(&Core)) {
-        f(&self.core);
+    fn lend(&self, f: &mut dyn FnMut(&Core, &dyn Caches)) {
+        f(&self.core, &self.lists);
     }
 }
 

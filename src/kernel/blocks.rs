@@ -1,4 +1,7 @@
 //! Allocating, freeing and resizing blocks on a [`KernelHeap`].
+//!
+//! The calls inside take `live`, the change to the count of live bytes. It is the layout's size, but for
+//! the two halves of a resize.
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
@@ -6,15 +9,19 @@ use core::ptr::{self, NonNull};
 use lock_api::RawMutex;
 
 use super::{KernelHeap, Shared};
-use crate::engine::{Face, Need, blocks, find_step, resize};
+use crate::engine::resize::Resize;
+use crate::engine::vet::{Call, looks_like_block};
+use crate::engine::{Core, Finding, Need, hand_out};
 use crate::error::AllocError;
+use crate::magazine::{Cpu, Shelves, Stock, class};
 use crate::platform::Platform;
-use crate::pool::{Progress, Search};
+use crate::pool::Progress;
+use crate::raw::align::rounded_size;
 use crate::raw::block::Block;
-use crate::raw::return_if_stopped;
+use crate::raw::sync::Ordering;
 use crate::raw::unwind::without_unwinding;
-#[cfg(feature = "hardened")]
-use crate::{engine::vet, raw::hardened};
+use crate::raw::{Bug, Hardening, rare};
+use crate::tuning::CHEAP_COPY;
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Allocates a block of any size and alignment.
@@ -27,7 +34,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// If all that is not enough.
     #[inline]
     pub fn allocate(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-        Ok(blocks::allocate(&mut { self }, layout)?.pointer())
+        match self.take_cached(layout, layout.size()) {
+            Some(block) => Ok(block),
+            None => self.allocate_slowly(layout),
+        }
     }
 
     /// Frees a block, on any CPU. O(1).
@@ -37,27 +47,13 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// The block is live, came from this heap with this layout, and is not used again.
     #[inline]
     pub unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
-        /// It takes the heap by value, so that the common call needs no stack frame.
-        ///
-        /// # Safety
-        ///
-        /// As for `deallocate`.
-        #[inline(never)]
-        unsafe fn uncached<F: Face>(mut heap: F, address: usize, layout: Layout) {
-            // SAFETY: by this function's contract.
-            unsafe { blocks::free_missed(&mut heap, address, layout, layout.size()) }
-        }
-        let address = ptr.as_ptr().expose_provenance();
-        // SAFETY: by this function's contract. The first step that takes the block is the last.
-        unsafe {
-            if !blocks::free_cached(&mut { self }, address, layout, layout.size()) {
-                uncached(self, address, layout);
-            }
-        }
+        // SAFETY: by this function's contract.
+        unsafe { self.give(ptr.as_ptr().expose_provenance(), layout, layout.size()) }
     }
 
     /// Changes a block's size, as [`Heap::reallocate`](crate::Heap::reallocate) does. Within its size
-    /// class that takes no lock. A block that grows to at most 8 KiB moves, which needs none either.
+    /// class that takes no lock. A block that grows to at most 8 KiB moves if the CPU's cache has one, which
+    /// needs none either.
     ///
     /// # Errors
     ///
@@ -75,9 +71,16 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         new_size: usize,
     ) -> Result<NonNull<u8>, AllocError> {
         // SAFETY: by this function's contract.
-        return_if_stopped!(unsafe { move_to_last_block(ptr, layout, new_size) });
-        // SAFETY: by this function's contract.
-        unsafe { resize::resize(&mut { self }, ptr, layout, new_size) }
+        unsafe {
+            let resize = &Resize::new(ptr, layout, new_size)?;
+            if Hardening::has_stopped() {
+                return resize.after_stop();
+            }
+            match self.resize_cached(resize) {
+                Some(block) => Ok(block),
+                None => self.resize_slowly(resize),
+            }
+        }
     }
 
     /// Allocates without ever waiting, so an NMI handler may call it.
@@ -89,32 +92,32 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// [`AllocError::Busy`] if the lock is held, or other CPUs get in the way of a search, or else as
     /// [`allocate`](Self::allocate).
     pub fn try_allocate(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-        return_if_stopped!(last_block(layout));
-        let (mut need, mut search) =
-            (Need::block(<&Self>::SIZES, layout, layout.size()), Search::NEW);
+        if Hardening::has_stopped() {
+            return Hardening::last_block(layout);
+        }
+        let (mut need, mut finding) = (Need::block(Self::footprint(layout), layout), Finding::NEW);
         let mut frees = None;
         loop {
             let step = self.try_locked(|shared| {
+                let core: &mut Core = &mut shared.core;
+                let shelves =
+                    &mut Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own: None };
                 // It cannot keep the pool pressed between steps, since it may never get the lock
                 // again. So the search holds only while nobody else frees anything.
-                let is_disturbed = frees.is_some_and(|frees| frees != shared.pool().frees());
-                shared.pool().press();
-                let progress = find_step(&mut shared.held(None, CPUS), &mut need, &mut search);
-                shared.pool().relax();
-                frees = Some(shared.pool().frees());
+                let is_disturbed = frees.is_some_and(|frees| frees != core.pool.frees());
+                core.pool.press();
+                let progress = finding.step(core, shelves, &mut need);
+                core.pool.relax();
+                frees = Some(core.pool.frees());
                 match progress {
                     Progress::Found(block) => Ok(Some(block)),
                     _ if is_disturbed => Err(AllocError::Busy),
                     Progress::Unfinished => Ok(None),
-                    Progress::NotFound => {
-                        let reason = shared.pool().shortage(&need.want);
-                        Err(shared.held(None, CPUS).core.refuse(layout, reason))
-                    }
+                    Progress::NotFound => Err(need.refuse(core, AllocError::OutOfMemory)),
                 }
             });
             if let Some(block) = step?? {
-                blocks::hand_over(&block, layout);
-                return Ok(block.pointer());
+                return Ok(hand_out(block, layout));
             }
         }
     }
@@ -135,24 +138,219 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         layout: Layout,
     ) -> Result<(), AllocError> {
         let address = ptr.as_ptr().expose_provenance();
-        return_if_stopped!(Ok(()));
-        if !{ self }.is_ordinary(address) {
+        if Hardening::has_stopped() {
+            return Ok(());
+        } else if !self.is_ordinary(address) {
             return Err(AllocError::Busy);
         }
-        // SAFETY: by this function's contract.
-        let block = unsafe { Block::new(address, <&Self>::SIZES.footprint(layout)) };
         self.try_locked(|shared| {
-            #[cfg(feature = "hardened")]
-            {
-                let (map, size) = (&shared.pool().map, layout.size());
-                if let Some(bug) = vet::find_bug(map, block.start(), size, true, vet::Call::Free) {
-                    hardened::stop(bug, block.start(), size);
-                }
-                // SAFETY: by this function's contract.
-                unsafe { hardened::mark_free(block.start(), block.size()) };
-            }
-            shared.held(None, CPUS).give_block(block, layout.size());
+            shared.core().vet(address, layout.size(), true, Call::Free);
+            // SAFETY: by this function's contract.
+            unsafe {
+                shared
+                    .core()
+                    .give::<false>(Block::new(address, Self::footprint(layout)), layout.size())
+            };
         })
+    }
+
+    /// The bytes that a block of this layout takes.
+    #[inline]
+    fn footprint(layout: Layout) -> usize {
+        match class(layout) {
+            Some((_, size)) if CPUS != 0 => size,
+            _ => rounded_size(layout.size()),
+        }
+    }
+
+    /// Whether a live block at `address` is the pool's, and not mapped on its own.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    fn is_ordinary(&self, address: usize) -> bool {
+        let len = self.lookup.mapped_len.load(Ordering::Acquire);
+        len == 0 || rare(address).wrapping_sub(self.lookup.mapped_start.get()) >= len
+    }
+
+    /// The stock of a block with this layout, if it has one and is too small to be mapped on its own.
+    #[inline]
+    fn stock(&self, layout: Layout) -> Option<Stock> {
+        Stock::blocks(layout).filter(|_| layout.size() < self.lookup.mapped_from.get())
+    }
+
+    /// The common request.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    fn take_cached(&self, layout: Layout, live: usize) -> Option<NonNull<u8>> {
+        let block = self.with_cpu(
+            #[cfg_attr(not(kheap_unoptimised), inline(always))]
+            |cpu| cpu.pop_block(layout, live),
+        );
+        Some(hand_out(block?, layout))
+    }
+
+    /// The slow path of a request: the depot, and the pool.
+    #[inline(never)]
+    fn take_slowly(&self, layout: Layout, live: usize) -> Option<NonNull<u8>> {
+        if layout.size() >= self.lookup.mapped_from.get() || Hardening::has_stopped() {
+            return None;
+        }
+        let (stock, align) = (Stock::blocks(layout), layout.align());
+        let block = self.with_shelves(|core, shelves| {
+            let cached =
+                stock.and_then(|stock| shelves.refill(core, stock)?.pop(stock, align, live));
+            cached.or_else(|| core.take(Self::footprint(layout), align, live))
+        });
+        Some(hand_out(block?, layout))
+    }
+
+    #[inline(never)]
+    fn allocate_slowly(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
+        match self.take_slowly(layout, layout.size()) {
+            Some(block) => Ok(block),
+            None if Hardening::has_stopped() => Hardening::last_block(layout),
+            None => Ok(hand_out(
+                self.win_memory(&mut Need::block(Self::footprint(layout), layout))?,
+                layout,
+            )),
+        }
+    }
+
+    /// The common free. Unless it is hardened, it looks up no region: the layout says all that a cache
+    /// needs to know.
+    ///
+    /// # Safety
+    ///
+    /// A live block with this layout is at `address`, and is not used again.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    unsafe fn give(&self, address: usize, layout: Layout, live: usize) {
+        // SAFETY: by this function's contract. The first step that takes the block is the last.
+        unsafe {
+            let push = |cpu: &Cpu| {
+                (Self::passes(cpu, address) && cpu.push_block(address, layout, live)).then_some(())
+            };
+            if !self.is_ordinary(address) || self.with_cpu(push).is_none() {
+                self.give_slowly(address, layout, live);
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`give`](Self::give).
+    #[inline(never)]
+    unsafe fn give_slowly(&self, address: usize, layout: Layout, live: usize) {
+        if Hardening::has_stopped() {
+            return;
+        }
+        self.vet(address, layout.size(), Call::Free);
+        let stock = self.stock(layout);
+        // SAFETY: by this function's contract. The first step that takes the block is the last.
+        unsafe {
+            let push = |cpu: &Cpu| cpu.push(stock?, address, live).then_some(());
+            if !self.is_ordinary(address) {
+                Hardening::mark_free(address, rounded_size(layout.size()));
+                let Some(calls) = self.growth_calls() else { return };
+                (calls.free)(self, Block::new(address, layout.size()), false);
+            } else if self.with_cpu(push).is_none() {
+                self.with_shelves(|core, shelves| {
+                    if stock.and_then(|stock| push(shelves.make_room(core, stock)?)).is_none() {
+                        core.give::<false>(Block::new(address, Self::footprint(layout)), live);
+                    }
+                });
+            }
+        }
+    }
+
+    /// The common resize: within a class, or to a larger block from the CPU's cache.
+    ///
+    /// # Safety
+    ///
+    /// The block is this heap's.
+    #[inline]
+    unsafe fn resize_cached(&self, resize: &Resize) -> Option<NonNull<u8>> {
+        let (address, live) = (resize.address(), resize.growth());
+        self.vet(address, resize.old.size(), Call::Resize);
+        resize.give_up_tail();
+        let (had, takes) = (Self::footprint(resize.old), Self::footprint(resize.new));
+        if !self.is_ordinary(address) || had > takes {
+            return None;
+        } else if had == takes {
+            return self.with_cpu(|cpu| {
+                cpu.tally.add_quickly(live);
+                Some(resize.stayed())
+            });
+        }
+        let to =
+            if takes <= CHEAP_COPY { self.take_cached(resize.new, live)? } else { return None };
+        // SAFETY: by this function's contract, and the new block has just been handed out.
+        unsafe {
+            resize.copy_to(to);
+            self.give(address, resize.old, 0);
+        }
+        Some(to)
+    }
+
+    /// Resizes a block in place, or else moves it.
+    ///
+    /// # Safety
+    ///
+    /// The block is this heap's.
+    #[inline(never)]
+    unsafe fn resize_slowly(&self, resize: &Resize) -> Result<NonNull<u8>, AllocError> {
+        let (old, new, address) = (resize.old, resize.new, resize.address());
+        let (had, takes) =
+            (self.is_ordinary(address).then(|| Self::footprint(old)), Self::footprint(new));
+        let live = if had.is_some() { resize.growth() } else { new.size() };
+        // SAFETY: by this function's contract. The first step that places the block is the last.
+        unsafe {
+            let stays = match had {
+                Some(had) => self.locked(|shared, _| resize.in_pool(&mut shared.core, had, takes)),
+                None => self.growth_calls().is_some_and(|calls| {
+                    (calls.resize)(self, &Block::new(address, old.size()), new.size())
+                }),
+            };
+            if stays {
+                return Ok(resize.stayed());
+            }
+            let (to, has_moved) = match self.take_slowly(new, live) {
+                Some(to) => {
+                    resize.copy_to(to);
+                    (to, true)
+                }
+                None => resize.under_pressure(&mut { self }, had, takes)?,
+            };
+            if has_moved {
+                self.give_slowly(address, old, 0);
+            }
+            Ok(to)
+        }
+    }
+
+    /// A hardened heap's quick test of a block. A table has no seals, and it may have taken the place of
+    /// a block that nobody has got since.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    fn passes(cpu: &Cpu, address: usize) -> bool {
+        !Hardening::IS_ON
+            || looks_like_block(cpu.blocks_region.last(), address) && !cpu.has_table_at(address)
+    }
+
+    /// Stops a hardened heap unless a live block of `size` bytes may be at `address`. It takes the lock
+    /// only if the quick test fails in the block's own region.
+    #[inline]
+    fn vet(&self, address: usize, size: usize, call: Call) {
+        let (regions, is_ordinary) = (&self.lookup.regions, self.is_ordinary(address));
+        let passes = |cpu: &Cpu| {
+            cpu.blocks_region
+                .find(regions, address)
+                .filter(|_| Self::passes(cpu, address))
+                .map(drop)
+        };
+        if Hardening::IS_ON && (!is_ordinary || self.with_cpu(passes).is_none()) {
+            self.locked(|shared, cpu| {
+                shared.core().vet(address, size, is_ordinary, call);
+                if cpu.is_some_and(|cpu| cpu.has_table_at(address)) {
+                    Hardening::stop(Bug::DoubleFree, address, size);
+                }
+            });
+        }
     }
 
     fn try_locked<T>(&self, f: impl FnOnce(&mut Shared) -> T) -> Result<T, AllocError> {
@@ -176,14 +374,13 @@ unsafe impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> GlobalAlloc
         /// With a pointer for a result, the common call needs no stack frame.
         #[inline(never)]
         fn uncached<P: Platform, const CPUS: usize, R: RawMutex + Sync>(
-            mut heap: &KernelHeap<P, CPUS, R>,
+            heap: &KernelHeap<P, CPUS, R>,
             layout: Layout,
         ) -> *mut u8 {
-            let block = blocks::allocate_missed(&mut heap, layout);
-            if let Ok(block) = block { block.pointer().as_ptr() } else { ptr::null_mut() }
+            heap.allocate_slowly(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
         }
-        match blocks::allocate_cached(&mut { self }, layout, layout.size()) {
-            Some(block) => block.pointer().as_ptr(),
+        match self.take_cached(layout, layout.size()) {
+            Some(block) => block.as_ptr(),
             None => uncached(self, layout),
         }
     }

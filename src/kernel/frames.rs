@@ -5,13 +5,13 @@ use core::ptr::{self, NonNull};
 use lock_api::RawMutex;
 
 use super::KernelHeap;
+
 use crate::buddy::Space;
-use crate::engine::{Face, pages};
 use crate::error::{AllocError, FreeError};
 use crate::platform::Platform;
 use crate::pool::Pool;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
-use crate::region::Page;
+use crate::region::{Page, Region};
 
 /// A request for contiguous physical frames of 4 KiB.
 ///
@@ -90,13 +90,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     #[inline]
     pub fn alloc_frames(&self, frames: Frames) -> Result<u64, AllocError> {
         let is_plain = frames.below == u64::MAX && frames.at.is_none();
-        if is_plain
-            && let Some(address) =
-                pages::allocate_cached(&mut { self }, frames.count, frames.align, true)
-        {
+        if is_plain && let Some(address) = self.take_cached_run(frames.count, frames.align, true) {
             // SAFETY: the run is new.
             unsafe { prepare(address, frames.count, frames.zeroed) };
-            return Ok(address.wrapping_sub(self.lookup.index.offset()) as u64);
+            return Ok(address.wrapping_sub(self.lookup.offset.get()) as u64);
         }
         // Passing the parts keeps the common call from building the whole on its stack.
         self.alloc_frames_slowly(frames.count, frames.align, frames.space()?, frames.zeroed)
@@ -115,7 +112,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     pub unsafe fn free_frames(&self, address: u64, count: usize) -> Result<(), FreeError> {
         // SAFETY: by this function's contract. The first step that takes the run is the last.
         unsafe {
-            if self.cache_frames(address, count, false) {
+            if self.usual_address(address).is_some_and(|at| self.give_cached_run(at, count, true)) {
                 Ok(())
             } else {
                 self.free_frames_slowly(address, count)
@@ -127,7 +124,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     #[inline]
     pub fn frame_pointer(&self, address: u64) -> Option<NonNull<u8>> {
         let frame = usize::try_from(address >> PAGE_SHIFT).ok()?;
-        let page = self.lookup.index.page_of(frame);
+        let page = self.find_frame(frame).map(|(_, page)| page);
         let page = page.or_else(|| self.locked(|shared, _| shared.pool().map.page_of(frame)))?;
         NonNull::new(ptr::with_exposed_provenance_mut(
             page.address() + address as usize % PAGE_SIZE,
@@ -146,28 +143,28 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         // SAFETY: the run is new.
         unsafe { prepare(address, count, zeroed) };
         let page = Page::containing(address);
-        let frame = match self.lookup.index.find(address) {
+        let frame = match self.lookup.regions.find(address) {
             Some(region) => region.frame(page),
             None => self.locked(|shared, _| shared.pool().map.region(address).frame(page)),
         };
         Ok((frame as u64) << PAGE_SHIFT)
     }
 
-    /// # Safety
-    ///
-    /// As for [`free_frames`](Self::free_frames).
+    /// Where a physical address is mapped, if that is at the usual offset. Only such frames are cached as
+    /// frames.
     #[inline]
-    unsafe fn cache_frames(&self, address: u64, count: usize, thoroughly: bool) -> bool {
-        let Ok(physical) = usize::try_from(address) else { return false };
-        // SAFETY: by this function's contract. Only frames at the usual offset are cached as frames.
-        unsafe {
-            self.cache_run(
-                physical.wrapping_add(self.lookup.index.offset()),
-                count,
-                true,
-                thoroughly,
-            )
-        }
+    fn usual_address(&self, address: u64) -> Option<usize> {
+        Some(usize::try_from(address).ok()?.wrapping_add(self.lookup.offset.get()))
+    }
+
+    /// The region and the page of a frame at the usual offset, with no lock.
+    #[inline]
+    pub(super) fn find_frame(&self, frame: usize) -> Option<(&Region, Page)> {
+        let region = self
+            .lookup
+            .regions
+            .find((frame << PAGE_SHIFT).wrapping_add(self.lookup.offset.get()))?;
+        Some((region, region.page_of(frame)?))
     }
 
     /// # Safety
@@ -177,11 +174,17 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     unsafe fn free_frames_slowly(&self, address: u64, count: usize) -> Result<(), FreeError> {
         // SAFETY: by this function's contract. The first step that takes the run is the last.
         unsafe {
-            if self.cache_frames(address, count, true) {
+            if self
+                .usual_address(address)
+                .is_some_and(|at| self.find_and_cache_run(at, count, true))
+            {
                 return Ok(());
             }
-            { self }.with_lock(|mut held| {
-                held.free_run(page_at(&held.core.pool, address)?.address(), count, address)
+            self.with_shelves(|core, shelves| {
+                let at = page_at(&core.pool, address)?.address();
+                core.check_run(at, count, address)?;
+                self.give_run(core, shelves, at, count);
+                Ok(())
             })
         }
     }

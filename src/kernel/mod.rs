@@ -4,7 +4,7 @@
 //!   CPU 0      CPU 1      ...     private: interrupts off, no lock
 //!     |          |
 //!   ==+==========+=========== the lock ===
-//!     depot: full magazines of blocks and frames
+//!     depot: magazines of blocks, objects and frames
 //!     pool:  slabs, bins, buddy
 //! ```
 //!
@@ -35,15 +35,18 @@ pub use owned::{
 };
 
 use crate::buddy::{ALL_BANDS, Band};
-use crate::engine::{Core, Counts, Face, Racks};
+use crate::engine::Core;
 use crate::error::{Corruption, RegionError};
 use crate::lock::DefaultLock;
+use crate::magazine::{Cpu, Depot, Shelves, largest_within};
 use crate::platform::Platform;
 use crate::pool::Pool;
+use crate::raw::align::PAGE_SIZE;
 use crate::raw::sync::{AtomicUsize, Published};
-use crate::region::{Plan, SharedIndex};
+use crate::region::{Backing, Plan, Regions};
 use crate::stats::{Inspect, Stats};
-use face::PerCpu;
+use crate::tuning::SECTION;
+use face::Cpus;
 use growth::Window;
 use physical::Reclaimable;
 use pressure::Hook;
@@ -52,8 +55,8 @@ use pressure::Hook;
 ///
 /// Each of the first `CPUS` CPUs keeps freed blocks of up to 64 KiB and runs of up to 8 pages, so the
 /// common call takes no lock, uses no locked instruction, and writes nothing shared but a frame's own
-/// record. A block may be freed on any CPU. Each CPU keeps at most 1.5 MiB of blocks and 1 MiB of
-/// frames, and all together at most a tenth of the heap.
+/// record. A block may be freed on any CPU. The CPUs that have run share a sixth of the free
+/// memory for that, as if there were at least eight of them, and each keeps at most 2 MiB.
 ///
 /// So that the caches serve sizes that vary, a block of up to 64 KiB is padded to an alignment of up
 /// to 128, and from 256 bytes rounded up by at most a 16th.
@@ -80,7 +83,7 @@ use pressure::Hook;
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 pub struct KernelHeap<P, const CPUS: usize, R = DefaultLock> {
-    cpus: [PerCpu; CPUS],
+    cpus: Cpus<CPUS>,
     lookup: Lookup,
     shared: Mutex<R, Shared>,
     early_arena: EarlyArena,
@@ -99,7 +102,12 @@ pub struct KernelHeap<P, const CPUS: usize, R = DefaultLock> {
 /// What the common calls read. It has a cache line of its own, and changes only when memory is added.
 #[repr(align(64))]
 struct Lookup {
-    index: SharedIndex,
+    /// A mirror of the pool's regions. A search of it may miss one that is being added.
+    regions: Regions,
+    /// A physical address plus this, wrapping, is where the first physical region would map it.
+    offset: Published,
+    /// Blocks from this size are mapped on their own.
+    mapped_from: Published,
     /// The addresses of the blocks that are mapped on their own.
     mapped_start: Published,
     /// It is 0 until the start is set.
@@ -116,7 +124,7 @@ unsafe impl Sync for EarlyArena {}
 /// What the lock guards.
 struct Shared {
     core: Core<[Band; ALL_BANDS]>,
-    depot: (Racks, Counts),
+    depot: Depot,
     window: Option<Window>,
     /// Whether the early arena is still to be adopted, which the first request does.
     has_early_arena: bool,
@@ -167,10 +175,12 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// The large fields are constants, so that a debug build makes no copy of them on its stack.
     const fn new(start: *mut u8, size: usize) -> Self {
         Self {
-            cpus: const { [const { PerCpu::new() }; CPUS] },
+            cpus: const { Cpus([Cpu::NEW; CPUS]) },
             lookup: const {
                 Lookup {
-                    index: SharedIndex::new(),
+                    regions: Regions::EMPTY,
+                    offset: Published::new(0),
+                    mapped_from: Published::new(usize::MAX),
                     mapped_start: Published::new(0),
                     mapped_len: AtomicUsize::new(0),
                 }
@@ -195,23 +205,38 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// blocks are used.
     pub unsafe fn add_region(&self, start: *mut u8, size: usize) -> Result<(), RegionError> {
         let plan = Plan::inside(start, size)?;
-        // SAFETY: by this function's contract.
-        self.locked(|shared, _| unsafe { self.add_plan(shared, &plan) })
+        self.locked(|shared, _| {
+            // A small region may lie far from the others, and would stretch their bands.
+            if plan.len >= SECTION && !shared.overlaps(plan.start, plan.span) {
+                let first = plan.start / PAGE_SIZE;
+                shared.pool().expect_frames(Backing::Plain, first..first + plan.pages());
+            }
+            // SAFETY: by this function's contract.
+            unsafe { self.add_plan(shared, &plan) }
+        })
     }
 
     /// Where the memory is. It takes a bounded number of steps, and one for each CPU.
     pub fn stats(&self) -> Stats {
-        self.locked(|shared, _| {
-            let mut caches = self.cpus.iter().map(PerCpu::counts).chain([&shared.depot.1]);
+        self.locked(|shared, own| {
             let (mapped, idle) = shared.window.as_ref().map_or((0, 0), Window::guarded_bytes);
-            Stats::of(&shared.core, <&Self>::SIZES, &mut caches, mapped, idle)
+            let cached =
+                Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own }.held() + idle;
+            let mut stats = Stats::of(
+                &shared.core,
+                cached,
+                &mut self.cpus.0.iter().map(|cpu| &cpu.tally),
+                mapped,
+            );
+            stats.largest = if CPUS == 0 { stats.largest } else { largest_within(stats.largest) };
+            stats
         })
     }
 
     /// Whether the running CPU has a cache. If not, each of its calls takes the lock: its
     /// [`cpu_id`](Platform::cpu_id) is not below `CPUS`.
     pub fn cpu_has_cache(&self) -> bool {
-        { self }.with_cpu(|_| Some(())).is_some()
+        self.with_cpu(|_| Some(())).is_some()
     }
 
     /// Tables of the slab caches and free blocks, and a walk over the pages. The lock is taken for
@@ -227,32 +252,32 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// The first one that does not hold.
     pub fn validate(&self) -> Result<(), Corruption> {
-        self.locked(|shared, cpu| {
-            let (core, depot): (&Core, _) = (&shared.core, (&shared.depot.0, &shared.depot.1));
-            let own = cpu.as_ref().map_or(depot, |cpu| (cpu.racks, cpu.counts));
-            // SAFETY: this is that CPU, with interrupts off.
-            unsafe { core.validate(&[own, depot], cpu.as_ref().map(|cpu| cpu.index)) }?;
+        self.locked(|shared, own| {
+            let core: &Core = &shared.core;
+            core.validate()?;
+            Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own }.validate(core)?;
             shared.window.as_ref().map_or(Ok(()), |window| window.validate(&core.pool))
         })
     }
 
     /// # Safety
     ///
-    /// As for [`Pool::add_another`].
+    /// As for [`Pool::add_region`].
     unsafe fn add_plan(&self, shared: &mut Shared, plan: &Plan) -> Result<(), RegionError> {
         if shared.overlaps(plan.start, plan.span) {
             return Err(RegionError::Overlap);
         }
         // SAFETY: by this function's contract.
-        unsafe { shared.pool().add_another(*plan) }?;
+        unsafe { shared.pool().add_region(plan) }?;
         self.publish(shared.pool());
         Ok(())
     }
 
     /// Lets CPUs find the pool's regions without the lock.
     fn publish(&self, pool: &Pool) {
+        self.lookup.offset.set(pool.map.usual_offset());
         // SAFETY: the heap has one pool, which is never replaced or extended.
-        unsafe { self.lookup.index.publish(&pool.map) };
+        unsafe { self.lookup.regions.mirror(&pool.map.regions) };
     }
 
     #[cold]
@@ -270,13 +295,17 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
 impl Shared {
     const EMPTY: Self = Self {
         core: Core::EMPTY,
-        depot: (Racks::EMPTY, Counts::new()),
+        depot: Depot::EMPTY,
         window: None,
         has_early_arena: true,
         reclaimable: Reclaimable::NONE,
         ram: 0,
         hook: Hook::NONE,
     };
+
+    fn core(&mut self) -> &mut Core {
+        &mut self.core
+    }
 
     fn pool(&mut self) -> &mut Pool {
         &mut self.core.pool

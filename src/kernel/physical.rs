@@ -16,13 +16,18 @@ use crate::pool::Pool;
 use crate::raw::access;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE, rounded_size};
 use crate::raw::block::Block;
-use crate::region::Plan;
-use crate::tuning::{
-    BORROW_SHARE, ENTRIES_ON_STACK, FEW_PAGES, MODEST_RANGE, MOST_ENTRIES, MOST_RANGES,
-};
+use crate::region::{Backing, Plan};
+use crate::tuning::{BORROW_SHARE, ENTRIES_ON_STACK, FEW_PAGES};
 
+/// The limits that the API states: the entries of a memory map, and the ranges in each of the two lists of
+/// `add_physical`. Firmware gives a few hundred.
+const MOST_ENTRIES: usize = 16_384;
+const MOST_RANGES: usize = 4096;
 /// No region may be longer than `isize::MAX`.
 const LONGEST: u64 = (isize::MAX as u64 / 2) + 1;
+
+/// The size of the largest frame.
+const GIB: u64 = 1 << 30;
 
 /// A range of whole physical pages, and where physical address 0 is mapped for it.
 #[derive(Clone, Copy)]
@@ -153,6 +158,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             return Err(RegionError::TooManyRanges);
         }
         let is_long = len > ENTRIES_ON_STACK * 8;
+
         let is_later = self.locked(|shared, _| shared.ram != 0);
         // The first sweep checks every piece, so that a bad map adds nothing.
         let (mut result, mut largest, mut hull) =
@@ -163,7 +169,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             result = result.and_then(|()| self.check(piece).map(drop));
             hull = (hull.0.min(piece.start), piece.end);
             waiting += usize::from(kind == MemoryKind::Reclaimable);
-            if kind == MemoryKind::Usable && piece.rank() > largest.rank() {
+            if kind == MemoryKind::Usable && piece.rank() >= largest.rank() {
                 largest = piece;
             }
         };
@@ -178,7 +184,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         // The largest piece goes first, so that there is a heap for whatever the others need.
         let mut spare = Reclaimable::NONE;
         let (mut added, table) = self.locked(|shared, _| {
-            shared.pool().expect_frames(hull.0, hull.1);
+            let frame = |address: u64| (address >> PAGE_SHIFT) as usize;
+            shared.pool().expect_frames(Backing::Physical, frame(hull.0)..frame(hull.1));
             // SAFETY: by this function's contract.
             let added = unsafe { self.add_piece(shared, largest, is_later) };
             // The list's nodes are set aside now, before any table can take their room.
@@ -208,7 +215,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         };
         if let Some(table) = table {
             access::forbid(table.start(), table.size());
-            self.locked(|shared, _| shared.pool().free_table(table));
+            // SAFETY: the pool has given it as a table.
+            self.locked(|shared, _| unsafe { shared.pool().free_table(table) });
         }
         added
     }
@@ -265,13 +273,11 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         if shared.overlaps(plan.start, plan.span) || shared.pool().map.has_frames_of(&plan) {
             return Err(RegionError::Overlap);
         }
-        // Records in the piece would break up a small one, or stand between it and its neighbour. A
-        // modest piece that comes later may be one of many that will touch in the end.
+        // Records in the piece would take much of a small one, or break a frame of 1 GiB. A piece that
+        // comes later may touch others, and they would stand in between.
         let (pool, pages, size) =
             (shared.pool(), plan.pages(), rounded_size(Plan::metadata(plan.pages())));
-        let touches = pool.map.overlaps(plan.start - 1, plan.span + 2);
-        let is_in_the_way = pages < FEW_PAGES || is_later && (touches || plan.span <= MODEST_RANGE);
-        if is_in_the_way
+        if (is_later || !(FEW_PAGES * PAGE_SIZE..GIB as usize).contains(&plan.span))
             && pool.map.is_usual_offset(&plan)
             && size <= pool.available() / BORROW_SHARE
             && let Some(table) = pool.alloc_table(size)
@@ -300,9 +306,12 @@ impl Piece {
 
     /// The bytes that the heap can use for itself, and then all its bytes. The first are those from
     /// 1 MiB, less the records of the whole piece, which lie at its end.
+    ///
+    /// Pieces of 1 GiB or more are equals, so that the highest comes first. Its records then break the
+    /// frame of 1 GiB that single frames break anyway.
     fn rank(self) -> (u64, u64) {
-        let (size, high) =
-            (self.end - self.start, self.end.saturating_sub(self.start.max(1 << 20)));
+        let size = (self.end - self.start).min(GIB);
+        let high = self.end.saturating_sub(self.start.max(1 << 20)).min(size);
         (high.saturating_sub(Plan::metadata((size >> PAGE_SHIFT) as usize) as u64), size)
     }
 }

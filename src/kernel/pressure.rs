@@ -1,4 +1,4 @@
-//! The last resorts that only a [`KernelHeap`] has: other CPUs' caches, and the kernel's hook.
+//! The ways in which a [`KernelHeap`] wins memory back before it refuses a request.
 #![deny(unsafe_code)]
 
 use core::alloc::Layout;
@@ -6,11 +6,37 @@ use core::alloc::Layout;
 use lock_api::RawMutex;
 
 use super::KernelHeap;
-use crate::engine::{self, Face, Held};
+use crate::engine::{self, Need};
+use crate::error::AllocError;
+use crate::magazine::Shelves;
 use crate::platform::Platform;
 use crate::raw::bitmap::Bitmap;
-use crate::raw::sync::Published;
+use crate::raw::block::Block;
 use crate::raw::unwind::without_unwinding;
+
+/// How often one request calls a hook that keeps saying that it has freed something. The API states it.
+const HOOK_CALLS: usize = 16;
+
+#[derive(Clone, Copy)]
+enum Way {
+    /// Empty the caches that are within reach, and search the pool.
+    Search,
+    /// Map more memory.
+    Grow,
+    /// Have the other CPUs hand over their caches.
+    AskOtherCpus,
+    /// Unmap what is free, and map memory again.
+    Regrow,
+    /// Search the pool for a block that should have been mapped on its own.
+    SearchWithoutGuards,
+}
+
+/// The cheap ways come first. The others are taken while the pool stays pressed, so that no other CPU
+/// maps spare pages meanwhile.
+const WAYS: [&[Way]; 2] = [
+    &[Way::Search, Way::Grow],
+    &[Way::AskOtherCpus, Way::Search, Way::Regrow, Way::SearchWithoutGuards],
+];
 
 pub(super) struct Hook {
     call: Option<fn(Layout) -> bool>,
@@ -42,51 +68,53 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         engine::flush(&mut { self });
     }
 
-    /// As [`flush`](Self::flush), after emptying the other CPUs' caches through
+    /// As [`flush`](Self::flush), and the other CPUs hand over their caches through
     /// [`on_other_cpus`](Platform::on_other_cpus).
     pub fn flush_all(&self) {
-        self.flush_other_cpus();
+        // The first flush makes room for what they hand over, in case the caller then moves to another CPU.
         self.flush();
-    }
-
-    pub(super) fn flush_other_cpus(&self) {
-        let may_hold_anything = self.locked(|_, own| {
-            let own = own.map(|cpu| cpu.index);
-            (0..CPUS).any(|index| Some(index) != own && self.cpus[index].is_active.get() != 0)
-        });
-        if may_hold_anything {
-            self.repeat_on_other_cpus(&|held| {
-                let had_any = held.flush_some();
-                if let Some(cpu) = &held.cpu {
-                    self.cpus[cpu.index].is_active.set(had_any.into());
-                }
-                had_any
-            });
+        if self.ask_other_cpus() {
+            self.flush();
         }
     }
 
-    /// Runs `step` under the lock on each other CPU, until it returns false on all of them. No cache
-    /// takes anything meanwhile.
-    pub(crate) fn repeat_on_other_cpus(&self, step: &(dyn Fn(&mut Held<'_>) -> bool + Sync)) {
-        let is_unfinished = Published::new(1);
-        let each = || {
-            { self }.hold(&mut |held| {
-                if step(held) {
-                    is_unfinished.set(1);
+    /// Serves `need` if it fits, and otherwise counts a refusal.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn win_memory(&self, need: &mut Need) -> Result<Block, AllocError> {
+        let mut calls = 0;
+        loop {
+            match self.try_all_ways(need) {
+                Ok(block) => return Ok(block),
+                Err(_) if self.call_hook(need.layout, &mut calls) => {}
+                Err(reason) => {
+                    return Err(self.locked(|shared, _| match reason {
+                        AllocError::Limit => shared.core().refuse(need.layout, reason),
+                        _ => need.refuse(&mut shared.core, AllocError::OutOfMemory),
+                    }));
                 }
-            });
-        };
-        engine::pressed(&mut { self }, &mut |_| {
-            while is_unfinished.get() != 0 && without_unwinding(P::may_wait) {
-                is_unfinished.set(0);
-                without_unwinding(|| P::on_other_cpus(&each));
             }
-        });
+        }
     }
 
-    pub(super) fn call_hook(&self, layout: Layout) -> bool {
+    /// Has each other CPU hand over its cache, which takes it a few steps. The caller goes on to empty
+    /// them. Returns whether they were asked.
+    pub(super) fn ask_other_cpus(&self) -> bool {
+        let may_help = self.with_shelves(|_, shelves| shelves.are_others_open());
+        let asks = may_help && without_unwinding(P::may_wait);
+        if asks {
+            // A CPU whose last cache is still being emptied has just handed that over to another request.
+            let hand_over = || _ = self.with_shelves(|_, shelves| shelves.hand_over());
+            without_unwinding(|| P::on_other_cpus(&hand_over));
+        }
+        asks
+    }
+
+    /// Asks the kernel to free memory, unless this request has done so too often. Returns whether to try again.
+    pub(super) fn call_hook(&self, layout: Layout, calls: &mut usize) -> bool {
+        *calls += 1;
         let entered = self.locked(|shared, _| {
-            let (call, cpu) = (shared.hook.call?, P::cpu_id());
+            let (call, cpu) = (shared.hook.call.filter(|_| *calls <= HOOK_CALLS)?, P::cpu_id());
             let is_running = shared.hook.running.contains(cpu);
             shared.hook.running.insert(cpu);
             (!is_running).then_some((call, cpu))
@@ -96,5 +124,41 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         // The caller may have moved to another CPU while the hook ran.
         self.locked(|shared, _| shared.hook.running.remove_if(cpu, true));
         retry
+    }
+
+    fn try_all_ways(&self, need: &mut Need) -> Result<Block, AllocError> {
+        let (may_fit, growth, is_alone) = self.locked(|shared, own| {
+            let window = shared.window.as_ref();
+            let shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own };
+            let may_fit =
+                need.may_fit(&shared.core, &shelves, window.map_or(0, |it| it.guarded_bytes().0));
+            (may_fit, window.map(|it| it.calls), window.is_some_and(|it| it.maps_alone(need)))
+        });
+        let mut found = Err(AllocError::OutOfMemory);
+        let mut take = |ways: &[Way]| {
+            for way in ways {
+                match (way, growth) {
+                    _ if found.is_ok() => break,
+                    (Way::Search | Way::SearchWithoutGuards, _) => {
+                        if may_fit
+                            && is_alone == matches!(way, Way::SearchWithoutGuards)
+                            && let Some(block) = engine::find(&mut { self }, need)
+                        {
+                            found = Ok(block);
+                        }
+                    }
+                    (Way::AskOtherCpus, _) => _ = may_fit && self.ask_other_cpus(),
+                    (Way::Grow | Way::Regrow, Some(growth)) => {
+                        found = (growth.grow)(self, need, matches!(way, Way::Regrow));
+                    }
+                    (Way::Grow | Way::Regrow, None) => {}
+                }
+            }
+            found.is_ok()
+        };
+        if !take(WAYS[0]) {
+            engine::pressed(&mut { self }, &mut |_| _ = take(WAYS[1]));
+        }
+        found
     }
 }

@@ -5,9 +5,10 @@ use lock_api::RawMutex;
 use super::KernelHeap;
 use super::frames::page_at;
 use crate::error::FreeError;
+use crate::magazine::Cpu;
 use crate::platform::Platform;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
-use crate::region::Kind;
+use crate::region::{Kind, Page, Record};
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Makes two live runs of the `count` frames at the physical `address`: one of the `first` frames,
@@ -45,7 +46,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// If no live run of one frame starts there, or it has 65,535 owners already.
     pub fn share_frame(&self, address: u64) -> Result<usize, FreeError> {
-        self.add_owners(address, 1)?.ok_or(FreeError::TooManyOwners { address })
+        Ok(self.add_owners(address, 1)?.1)
     }
 
     /// Takes one owner from the single frame at the physical `address`, and returns how many are left.
@@ -60,42 +61,44 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// If a live run of any length starts there, the caller is one of its owners, and after a success
     /// does not use it again.
     pub unsafe fn release_frame(&self, address: u64) -> Result<usize, FreeError> {
-        loop {
-            if let Some(owners) = self.try_add_owners(address, -1) {
-                return Ok(owners);
-            }
-            // SAFETY: by this function's contract. It is refused if the frame has other owners.
-            match unsafe { self.free_frames(address, 1) } {
-                Err(FreeError::Shared { .. }) => {}
-                freed => return freed.map(|()| 0),
-            }
-            if let Some(owners) = self.add_owners(address, -1)? {
-                return Ok(owners);
+        let (page, owners) = self.add_owners(address, -1)?;
+        // SAFETY: with no owner left, the frame is retired, and by this function's contract it is ours.
+        unsafe {
+            let push = |cpu: &Cpu| {
+                cpu.runs_region.find(&self.lookup.regions, page.address())?;
+                cpu.push_run(page.address(), 1, Record::is_cacheable).then_some(())
+            };
+            if owners == 0 && self.with_cpu(push).is_none() {
+                self.with_shelves(|core, shelves| self.give_run(core, shelves, page.address(), 1));
             }
         }
+        Ok(owners)
     }
 
-    /// Returns `None` if the count would be out of range.
-    fn add_owners(&self, address: u64, change: isize) -> Result<Option<usize>, FreeError> {
-        if let Some(owners) = self.try_add_owners(address, change) {
-            return Ok(Some(owners));
+    /// As [`Record::add_owners`]. It returns the frame's page too, and commonly takes no lock.
+    #[inline]
+    fn add_owners(&self, address: u64, change: isize) -> Result<(Page, usize), FreeError> {
+        let unlocked = || {
+            let (region, page) = self.find_frame(usize::try_from(address >> PAGE_SHIFT).ok()?)?;
+            Some((page, region.record(page.address())?.add_owners(change)?))
+        };
+        if cfg!(target_has_atomic = "32")
+            && address % PAGE_SIZE as u64 == 0
+            && let Some(counted) = unlocked()
+        {
+            return Ok(counted);
         }
         self.locked(|shared, _| {
-            let (page, map) = (page_at(shared.pool(), address)?, &shared.core.pool.map);
-            match map.record(page).check_run(1, address) {
-                Ok(()) | Err(FreeError::Shared { .. }) => Ok(map.record(page).add_owners(change)),
-                Err(error) => Err(error),
+            let page = page_at(shared.pool(), address)?;
+            let record = shared.core.pool.map.record(page);
+            match (record.add_owners(change), record.check_run(1, address)) {
+                (Some(owners), _) => Ok((page, owners)),
+                (None, Err(FreeError::Shared { .. })) if change > 0 => {
+                    Err(FreeError::TooManyOwners { address })
+                }
+                (None, Err(error @ FreeError::WrongCount { .. })) => Err(error),
+                (None, _) => Err(FreeError::NotAllocated { address }),
             }
         })
-    }
-
-    /// The common case of [`add_owners`](Self::add_owners), with no lock.
-    #[inline]
-    fn try_add_owners(&self, address: u64, change: isize) -> Option<usize> {
-        if cfg!(not(target_has_atomic = "32")) || address % PAGE_SIZE as u64 != 0 {
-            return None;
-        }
-        let page = self.lookup.index.page_of(usize::try_from(address >> PAGE_SHIFT).ok()?)?;
-        self.lookup.index.record(page.address())?.add_owners(change)
     }
 }

@@ -1,52 +1,113 @@
-//! Blocks: small ones from slabs if their size is common, and all others from the bins.
+//! Blocks: small ones from slabs, and all others from the bins.
 
 use super::Pool;
-use crate::bins::SMALLEST;
-use crate::buddy::{Request, Space};
+use crate::bins::{Bins, SMALLEST};
 use crate::raw::align::{PAGE_SIZE, padding};
 use crate::raw::block::Block;
-use crate::slab::Class;
-use crate::tuning::{AMPLE_MEMORY, FEW_BLOCKS, NOTABLE_SHARE, SCARCE_MEMORY};
+use crate::raw::{Hardening, rare};
+use crate::region::{Kind, Record};
+use crate::slab::{Class, Slabs};
+use crate::tuning::{LARGEST_CLASS, SLAB_SHARE};
 
 impl Pool {
     /// Takes a block, in a number of steps that does not depend on what the pool holds.
     #[inline]
     pub(crate) fn alloc(&mut self, size: usize, align: usize) -> Option<Block> {
-        match Class::of(size) {
-            Some(class) => self.alloc_small(class, align, 1),
-            None => self.alloc_in_bins(size, align),
-        }
+        self.alloc_row(size, align, 1)
     }
 
-    /// Takes up to `most` blocks that are neighbours, as one. `size` is a multiple of `align`.
-    #[inline]
-    pub(crate) fn alloc_row(&mut self, size: usize, align: usize, most: usize) -> Option<Block> {
-        match Class::of(size) {
-            Some(class) => self.alloc_small(class, align, most),
-            // A row would come from a long extent, and pass over the holes that fit one block.
-            None if self.is_crowded() => self.alloc_in_bins(size, align),
-            None => match self.bins.take_row(&self.map, size, align, most) {
-                Some(row) => {
-                    self.block_bytes += row.size();
-                    Some(row)
-                }
-                None => self.alloc_in_bins(size, align),
-            },
+    /// The same, with the common case inline, for the one caller whose speed depends on it.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(crate) fn alloc_inline(&mut self, size: usize, align: usize) -> Option<Block> {
+        if !self.wants_slab(size)
+            && !self.has_loose_pages()
+            && let Some(bytes) = self.bins.take(self.map.last_found(), size.max(SMALLEST), align)
+        {
+            return Some(self.lend(bytes, size));
         }
+        self.alloc_row(size, align, 1)
+    }
+
+    /// Takes up to `most` blocks that lie side by side, as one. They come from where a single block
+    /// would. Unless `most` is 1, `size` is a multiple of `align`.
+    #[inline(never)]
+    pub(crate) fn alloc_row(&mut self, size: usize, align: usize, most: usize) -> Option<Block> {
+        if let Some(class) = Class::of(size)
+            && class.is_aligned(align)
+            && (self.classes[class.index()].has_room()
+                || self.wants_slab(size) && self.open_slab(class))
+        {
+            let row = self.classes[class.index()].take(&self.map, &class.shape(), most)?;
+            self.block_bytes += row.size();
+            return Some(row);
+        }
+        self.cut_row(size, align, most)
     }
 
     /// Takes a block back. Returns false, and forgets the block, if it is in no region.
-    #[inline]
-    pub(crate) fn free(&mut self, block: Block) -> bool {
-        let size = block.size();
-        let is_taken = match Class::of(size) {
-            Some(class) => self.free_small(class, block),
-            None => self.give_to_bins(block),
-        };
-        if is_taken {
-            self.block_bytes = self.block_bytes.wrapping_sub(size);
+    ///
+    /// # Safety
+    ///
+    /// If it is in a region, this pool has lent it with this size.
+    #[inline(never)]
+    pub(crate) unsafe fn free(&mut self, block: Block) -> bool {
+        // SAFETY: by this function's contract.
+        unsafe { self.free_inline(block) }
+    }
+
+    /// The same, for the one caller whose speed depends on it.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free).
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(crate) unsafe fn free_inline(&mut self, block: Block) -> bool {
+        let region = self.map.last_found();
+        // SAFETY: by this function's contract. The test leaves room for what a small block takes beyond its size.
+        unsafe {
+            if !Bins::is_well_inside(region, block.start(), block.size()) {
+                return self.free_elsewhere(rare(block));
+            }
+            if let Some(bytes) = self.take_back(block) {
+                let extent = self.bins.give(self.map.last_found(), bytes);
+                self.note_freed(extent);
+            }
         }
-        is_taken
+        true
+    }
+
+    /// Makes a block `size` bytes long where it is. A shrink always works, if the block is in a region.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free).
+    #[inline(never)]
+    pub(crate) unsafe fn resize(&mut self, block: &mut Block, size: usize) -> bool {
+        let Some(record) = self.map.find(block.start()).and_then(|it| it.record(block.start()))
+        else {
+            return false;
+        };
+        let (old, class) = (block.size(), class_of(record));
+        let (had, takes) = match class {
+            Some(class) if size > class.size() => return false,
+            Some(class) => (class.size(), class.size()),
+            None => (old.max(SMALLEST), size.max(SMALLEST)),
+        };
+        if class.is_some() && size != takes {
+            Slabs::mix(record);
+        }
+        // SAFETY: the block takes `had` bytes, and then `takes`. No extent touches the start of its tail.
+        unsafe {
+            if takes > had && !self.lengthen(block.start() + had, takes - had) {
+                return false;
+            } else if takes < had {
+                self.release_bytes(Block::new(block.start() + takes, had - takes));
+            }
+            *block = Block::new(block.start(), size);
+        }
+        self.block_bytes = self.block_bytes - old + size;
+        self.padding = self.padding - (had - old) + (takes - size);
+        true
     }
 
     /// Takes a block for the heap's own use, which counts as metadata.
@@ -62,141 +123,119 @@ impl Pool {
         self.metadata += table.size();
     }
 
-    pub(crate) fn free_table(&mut self, table: Block) {
-        crate::raw::hardened::mark_all_free(&table);
+    /// # Safety
+    ///
+    /// This pool has counted the block as a table.
+    pub(crate) unsafe fn free_table(&mut self, table: Block) {
+        Hardening::mark_all_free(&table);
         self.tables -= table.size();
         self.metadata -= table.size();
-        self.free(table);
+        // SAFETY: by this function's contract.
+        unsafe { self.free(table) };
     }
 
     /// Counts bytes that were cut from the bins as a block of `size` bytes that is out.
     #[inline]
-    pub(super) fn lend_from_bins(&mut self, mut block: Block, size: usize) -> Block {
-        let _padding = block.split_off(size);
-        self.count_in_bins(size, 1);
-        block
-    }
-
-    /// Counts one more block of `size` bytes in the bins, or one fewer.
-    #[inline]
-    pub(super) fn count_in_bins(&mut self, size: usize, change: isize) {
-        self.block_bytes = self.block_bytes.wrapping_add(size.wrapping_mul(change as usize));
-        if let Some(class) = Class::of(size) {
-            let slabs = &mut self.classes[class.index()];
-            slabs.in_bins = slabs.in_bins.wrapping_add(change as u32);
-        }
-    }
-
-    #[inline(never)]
-    fn alloc_in_bins(&mut self, size: usize, align: usize) -> Option<Block> {
-        let block = match self.bins.take(&self.map, size, align, self.is_crowded()) {
-            Some(block) => block,
-            None => self.grow_bins(size, align)?,
-        };
+    pub(super) fn lend(&mut self, mut bytes: Block, size: usize) -> Block {
+        debug_assert!(size <= bytes.size());
+        self.padding = self.padding.wrapping_add(bytes.split_off(size).size());
         self.block_bytes = self.block_bytes.wrapping_add(size);
-        Some(block)
+        bytes
     }
 
-    /// Takes up to `most` objects in a row from a slab, or else one block from the bins.
-    #[inline(never)]
-    fn alloc_small(&mut self, class: Class, align: usize, most: usize) -> Option<Block> {
-        if class.is_aligned(align) {
-            if let Some(row) = self.classes[class.index()].take(&self.map, &class.shape(), most) {
-                self.block_bytes += row.size();
-                return Some(row);
-            } else if self.deserves_slab(class)
-                && let Some(row) = self.open_slabs(class, most)
-            {
-                return Some(row);
-            }
-        }
-        let block = self.alloc_in_bins(class.size().max(SMALLEST), align)?;
-        self.block_bytes -= block.size();
-        Some(self.lend_from_bins(block, class.size()))
+    /// A slab pins a page, so a small heap opens slabs only for the smallest sizes.
+    #[inline]
+    fn wants_slab(&self, size: usize) -> bool {
+        size <= LARGEST_CLASS && size <= self.total / SLAB_SHARE
     }
 
-    /// The block has the size of `class`. It may be in a slab of that class, in a slab of a larger
-    /// one if it has shrunk, or in the bins.
+    /// Cuts up to `most` blocks from the extent that fits one, which the bins may have to take pages for.
     #[inline(never)]
-    fn free_small(&mut self, class: Class, block: Block) -> bool {
+    fn cut_row(&mut self, size: usize, align: usize, most: usize) -> Option<Block> {
+        let extent = self.extent_for(size.max(SMALLEST), align)?;
+        let start = extent.start() + padding(extent.start(), align);
+        let is_single = most == 1 || size < SMALLEST;
+        let row = if is_single { size } else { ((extent.end() - start) / size).min(most) * size };
+        // SAFETY: the extent is free, and has those bytes.
+        let bytes = unsafe { self.bins.cut(&self.map, extent, start, row.max(SMALLEST)) };
+        Some(self.lend(bytes, row))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn open_slab(&mut self, class: Class) -> bool {
+        let Some(page) = self.cut_row(PAGE_SIZE, PAGE_SIZE, 1) else { return false };
+        self.block_bytes -= PAGE_SIZE;
+        self.classes[class.index()].open(&self.map, &class.shape(), page, class.index());
+        true
+    }
+
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free), in another region than the last or at the edge of one.
+    #[cold]
+    #[inline(never)]
+    unsafe fn free_elsewhere(&mut self, block: Block) -> bool {
         let Some(region) = self.map.find(block.start()) else { return false };
-        let Some(owner) = Self::class_of(region, &block) else {
-            let slabs = &mut self.classes[class.index()];
-            slabs.in_bins = slabs.in_bins.wrapping_sub(1);
-            return self.give_to_bins(Self::footprint(&block, None));
-        };
-        self.pressure.note_free();
-        let record = self.map.record_near(region, block.start());
-        if let Some(page) =
-            self.classes[owner.index()].give(&self.map, &owner.shape(), record, block)
-        {
-            self.release_pages(page);
+        // SAFETY: by this function's contract, and that region is now the last.
+        unsafe {
+            if Bins::is_well_inside(region, block.start(), block.size()) {
+                return self.free(block);
+            } else if let Some(bytes) = self.take_back(block) {
+                self.free_bytes(bytes);
+            }
         }
         true
     }
 
-    /// A slab pins a page, so a class gets one only when it has shown demand.
+    /// Counts a block as back, and gives it to its slab if it is in one. Otherwise it returns all the bytes
+    /// that it takes in the bins. A block that has shrunk may be in a slab of a larger class.
+    ///
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free), in the region that was found last.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    unsafe fn take_back(&mut self, block: Block) -> Option<Block> {
+        self.block_bytes = self.block_bytes.wrapping_sub(block.size());
+        if block.size() > LARGEST_CLASS {
+            return Some(block);
+        }
+        // SAFETY: by this function's contract, and the record says where the block is and what it takes.
+        unsafe {
+            let record = self.map.last_found().record_at(block.start());
+            let class = class_of(record);
+            let takes =
+                if let Some(class) = class { class.size() } else { block.size().max(SMALLEST) };
+            self.padding = self.padding.wrapping_sub(takes - block.size());
+            let Some(class) = class else { return Some(Block::new(block.start(), takes)) };
+            self.frees = self.frees.wrapping_add(1);
+            let page =
+                self.classes[class.index()].give(&self.map, &class.shape(), record, block)?;
+            self.free_bytes(rare(page));
+            None
+        }
+    }
+
+    /// Takes the `size` bytes at `end`, if the extent and the free pages there have them.
+    ///
+    /// # Safety
+    ///
+    /// A live block of the bins ends there, and the bytes become part of it.
     #[inline]
-    fn deserves_slab(&self, class: Class) -> bool {
-        let slabs = &self.classes[class.index()];
-        let demand = slabs.objects + slabs.in_bins as usize;
-        let bytes = demand * class.size();
-        match self.available() {
-            AMPLE_MEMORY.. if demand >= FEW_BLOCKS && bytes >= self.block_bytes / NOTABLE_SHARE => {
-                true
-            }
-            SCARCE_MEMORY.. => bytes >= PAGE_SIZE,
-            // The class is an eighth of the heap.
-            _ if bytes >= PAGE_SIZE && bytes >= self.total / 8 => true,
-            // The bins pad the smallest classes. That loss may pay for a slab, or be most of the heap.
-            _ => {
-                let lost = demand * SMALLEST.saturating_sub(class.size());
-                lost >= PAGE_SIZE / 2 || (lost >= PAGE_SIZE / 16 && bytes >= self.block_bytes / 2)
-            }
+    unsafe fn lengthen(&mut self, end: usize, size: usize) -> bool {
+        // SAFETY: by this function's contract. The extent is cut only if it is long enough.
+        unsafe {
+            let after = Bins::after(&self.map, self.map.region(end - 1), end);
+            let has = if let Some(extent) = after { extent.size } else { 0 };
+            let extent =
+                if has >= size { after } else { self.continue_bins(end + has, size - has) };
+            extent.map(|extent| self.bins.cut(&self.map, extent, end, size)).is_some()
         }
     }
+}
 
-    /// Opens a slab and takes its first object, or opens whole slabs for up to `most` objects and takes
-    /// all their pages. Those come from the end of an extent if they can, since a hole that slabs fill is
-    /// no loss, while the buddy system's pages may be part of a long stretch.
-    #[cold]
-    #[inline(never)]
-    fn open_slabs(&mut self, class: Class, most: usize) -> Option<Block> {
-        let (shape, whole) = (class.shape(), most / class.shape().capacity().max(1));
-        let mut count = 1 << whole.max(1).ilog2();
-        let pages = loop {
-            let request = Request { count, align: 1, space: Space::Heap };
-            match self.bins.take_last_pages(&self.map, count).or_else(|| self.take_pages(&request))
-            {
-                Some(pages) => break pages,
-                None if count == 1 => return None,
-                None => count = 1,
-            }
-        };
-        let slabs = &mut self.classes[class.index()];
-        let before = slabs.objects;
-        let row = match whole {
-            0 => slabs.open(&self.map, &shape, pages, class.index()),
-            _ => slabs.open_full(&self.map, class, pages),
-        };
-        self.block_bytes += (slabs.objects - before) * class.size();
-        Some(row)
-    }
-
-    /// Serves a block from pages that the bins take for it.
-    #[cold]
-    #[inline(never)]
-    fn grow_bins(&mut self, size: usize, align: usize) -> Option<Block> {
-        let least = size.checked_add(align.saturating_sub(PAGE_SIZE))?.div_ceil(PAGE_SIZE);
-        if least > self.buddy.pages() {
-            return None;
-        }
-        let mut gap = self.take_chunk(least)?;
-        self.join_extent_before(&mut gap);
-        let mut block = gap.split_off(padding(gap.start(), align));
-        let rest = block.split_off(size);
-        self.release_bytes(gap);
-        self.release_bytes(rest);
-        Some(block)
-    }
+/// The class of the slab that starts at the page of `record`, if one does.
+#[inline]
+pub(super) fn class_of(record: &Record) -> Option<Class> {
+    if record.kind() == Kind::SLAB { Class::at(record.tag()) } else { None }
 }

@@ -1,23 +1,33 @@
 //! The check of the pool's invariant: each layer's own, and that they share out the pages.
 
 use super::Pool;
-use crate::bins::SMALLEST;
 use crate::buddy::validate_interior;
 use crate::error::{Corruption, ensure};
-use crate::raw::align::{MIN_BLOCK, PAGE_SIZE};
+use crate::raw::align::PAGE_SIZE;
 use crate::region::{Backing, Kind, Page, Record};
 use crate::slab::{CLASSES, Class};
 
 /// What a walk over all records finds.
-#[derive(Default)]
+
 struct Census {
     slabs: [usize; CLASSES],
     objects: [usize; CLASSES],
     named_slabs: usize,
-    slab_pages: usize,
     run_pages: usize,
     free_blocks: usize,
     marks: usize,
+}
+
+impl Census {
+    /// A constant, so that a debug build makes no second copy on its stack.
+    const EMPTY: Self = Self {
+        slabs: [0; CLASSES],
+        objects: [0; CLASSES],
+        named_slabs: 0,
+        run_pages: 0,
+        free_blocks: 0,
+        marks: 0,
+    };
 }
 
 impl Pool {
@@ -29,40 +39,28 @@ impl Pool {
         pages_of: &dyn Fn(usize) -> Option<usize>,
     ) -> Result<(), Corruption> {
         self.map.validate()?;
-        let mut census = Census::default();
-        for region in self.map.regions() {
+        let mut census = Census::EMPTY;
+        for region in self.map.iter() {
             for (page, record) in region.records() {
                 self.count(&mut census, region.backing(), page, record, pages_of)?;
             }
         }
         let free_blocks = self.buddy.validate(&self.map)?;
         ensure(free_blocks == census.free_blocks, "a free block is in no list", 0)?;
-        self.bins.validate(&self.map, census.marks)?;
-        let mut in_slabs = 0;
+        self.bins.validate(&self.map, census.marks + self.map.outer_marks())?;
         for class in Class::all() {
             let (slabs, index) = (self.class(class), class.index());
             slabs.validate(&self.map, &class.shape(), index)?;
             let found = (census.slabs[index], census.objects[index]);
-            let agrees = (slabs.slabs as usize, slabs.objects) == found;
+            let agrees = (slabs.slabs(), slabs.objects) == found;
             ensure(agrees, "a size class has lost a slab or an object", 0)?;
-            in_slabs += slabs.objects * class.size();
         }
         ensure(census.named_slabs == named_slabs, "a named cache has lost a slab", 0)?;
         ensure(census.run_pages == self.run_pages, "the count of pages that are out is wrong", 0)?;
-        self.validate_counts((census.slab_pages + self.run_pages) * PAGE_SIZE, in_slabs)
-    }
-
-    /// What no other layer has must be live blocks of the bins, and the counts must say so.
-    fn validate_counts(&self, in_pages: usize, in_slabs: usize) -> Result<(), Corruption> {
-        let others = self.metadata - self.tables + self.available() + in_pages;
-        let padding = Class::all().map(|class| {
-            SMALLEST.saturating_sub(class.size()) * self.class(class).in_bins as usize
-        });
-        let in_bins = self.total.checked_sub(others + padding.sum::<usize>());
-        let rest = in_bins.and_then(|bytes| self.block_bytes.checked_sub(bytes));
-        // An object counts as less than its class after a shrink.
-        let least = self.classes.iter().map(|slabs| slabs.objects * MIN_BLOCK).sum();
-        let adds_up = rest.is_some_and(|bytes| (least..=in_slabs).contains(&bytes));
+        let (free, metadata) = self.free_and_metadata();
+        let counted =
+            [metadata - self.tables, self.block_bytes, self.padding, self.run_pages * PAGE_SIZE];
+        let adds_up = counted.into_iter().fold(free, usize::wrapping_add) == self.total;
         ensure(adds_up, "bytes are lost, or counted twice", 0)
     }
 
@@ -96,7 +94,6 @@ impl Pool {
                     let what = "a slab has no owner";
                     pages_of(record.tag()).ok_or(Corruption { what, address: page.address() })?
                 };
-                census.slab_pages += pages;
                 validate_interior(&self.map, page, pages)
             }
             _ => ensure(backing == Backing::Mapped, "a page's record is damaged", page.address()),

@@ -1,36 +1,39 @@
-//! The pool: slabs and bins on one buddy system, with no cache and no lock. Every heap has one.
+//! The pool: slabs, bins and a buddy system, with no cache and no lock. Every heap has one.
+//!
+//! ```text
+//!  small blocks <-- slabs <-- bins <-- buddy system --> runs of pages
+//!                              |
+//!  other blocks <--------------'
+//! ```
 //!
 //! Sizes of blocks here are multiples of 8 from 16. The page's record, not the size, says which
 //! layer a block returns to, so a block may shrink in place, and a slab may turn into bins.
 //!
 //! Invariant: every byte of a region's data is in exactly one of a free buddy block, a slab, a run
 //! that was handed out, and the bins.
-#![deny(unsafe_code)]
 
 mod blocks;
 mod check;
-mod pages;
-#[allow(unsafe_code)]
 mod regions;
-mod resize;
+mod runs;
 mod search;
+mod sections;
+mod stretch;
 mod survey;
 #[cfg(test)]
-#[allow(unsafe_code)]
 mod tests;
-#[allow(unsafe_code)]
-mod transfer;
+
+use core::ops::Range;
 
 pub(crate) use search::{Progress, Search};
 
 use crate::bins::Bins;
 use crate::buddy::{Band, FreeLists, Request};
 use crate::raw::align::PAGE_SIZE;
-use crate::raw::block::Block;
-use crate::region::{Kind, Map};
+use crate::region::{Map, Page};
 use crate::slab::{CLASSES, Slabs};
-use crate::tuning::{CROWDED_SHARE, ROOMY_SHARE};
 use search::Pressure;
+use sections::{LONGEST, NO_PAGES};
 
 /// What is asked of the pool.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,21 +57,27 @@ pub(crate) struct Pool<Bands: ?Sized = [Band]> {
     pub(crate) map: Map,
     /// The bytes of the blocks that are out, in use or in a cache.
     block_bytes: usize,
-    /// The pages in runs that are out, in use or in a cache.
-    run_pages: usize,
-    /// No cache was ever given a run below this address.
-    lowest_cached: usize,
+    /// What small blocks take beyond that, in the bins or in the slabs of a larger class.
+    padding: usize,
+    /// It changes whenever memory is freed, so it tells whether what a search has learnt still holds.
+    frees: usize,
+    /// An extent of this size gives pages back to the buddy system.
+    longest: usize,
     /// The bytes of all regions, without pages that are not mapped.
     total: usize,
+    bins: Bins,
+    classes: [Slabs; CLASSES],
+    /// The pages in runs that are out, in use or in a cache.
+    run_pages: usize,
     /// The bytes of records, headers and tables.
     metadata: usize,
     /// The part of `metadata` that is blocks of the pool.
     tables: usize,
-    /// The bytes that the bins take from the buddy system at a time.
-    chunk: usize,
+    /// The pages among which the bins' sections may have buddy blocks.
+    loose: Range<Page>,
     pressure: Pressure,
-    bins: Bins,
-    classes: [Slabs; CLASSES],
+    /// A bit for each zone that has memory.
+    zones: u8,
     buddy: FreeLists<Bands>,
 }
 
@@ -76,33 +85,23 @@ impl<const BANDS: usize> Pool<[Band; BANDS]> {
     pub(crate) const EMPTY: Self = Self {
         map: Map::EMPTY,
         block_bytes: 0,
-        run_pages: 0,
-        lowest_cached: usize::MAX,
+        padding: 0,
+        frees: 0,
+        longest: LONGEST,
         total: 0,
-        metadata: 0,
-        tables: 0,
-        chunk: PAGE_SIZE,
-        pressure: Pressure::NONE,
         bins: Bins::EMPTY,
         classes: [Slabs::EMPTY; CLASSES],
-        buddy: FreeLists::new(Kind::FREE),
+        run_pages: 0,
+        metadata: 0,
+        tables: 0,
+        loose: NO_PAGES,
+        pressure: Pressure::NONE,
+        zones: 0,
+        buddy: FreeLists::EMPTY,
     };
 }
 
 impl Pool {
-    /// Takes a block or a run, in a number of steps that does not depend on what the pool holds.
-    /// What it misses, [`search`](Self::search) finds.
-    pub(crate) fn take(&mut self, want: &Want) -> Option<Block> {
-        match *want {
-            Want::Block { size, align } => self.alloc(size, align),
-            Want::Run(request) => {
-                let run = self.take_pages(&request)?;
-                self.begin_run(&run);
-                Some(run)
-            }
-        }
-    }
-
     /// The bytes of all regions.
     #[inline(always)]
     pub(crate) fn total(&self) -> usize {
@@ -115,16 +114,10 @@ impl Pool {
         self.bins.free() + self.buddy.pages() * PAGE_SIZE
     }
 
-    /// Whether so much is in blocks that a close fit counts for more than speed.
+    /// About how many free bytes no block breaks up: the free pages, and the longest extent.
     #[inline]
-    pub(crate) fn is_crowded(&self) -> bool {
-        self.block_bytes > self.total / CROWDED_SHARE
-    }
-
-    /// Whether so little is in blocks that memory may be spent on speed.
-    #[inline]
-    pub(crate) fn is_roomy(&self) -> bool {
-        self.block_bytes <= self.total / ROOMY_SHARE
+    pub(crate) fn unbroken(&self) -> usize {
+        self.bins.longest() + self.buddy.pages() * PAGE_SIZE
     }
 
     /// The bytes of the blocks and runs that users and caches have.

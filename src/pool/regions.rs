@@ -1,94 +1,92 @@
 //! Memory comes into the pool, and leaves it, here.
 
-use core::ptr;
+use core::ops::Range;
 
 use super::Pool;
+use crate::bins::Bins;
 use crate::buddy::Zone;
 use crate::error::RegionError;
-use crate::raw::access;
-use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE, down};
+use crate::raw::align::{PAGE_SIZE, down, padding};
 use crate::raw::block::Block;
-use crate::region::{Page, Plan};
-use crate::tuning::{CHUNK_SHARE, INDEX_SHARE, INDEX_SHARE_OF_REGION, LARGEST_CHUNK};
+use crate::raw::{Hardening, access};
+use crate::region::{Backing, Page, Pages, Plan};
 
 // SAFETY: its pointers lead to regions that are its alone.
 unsafe impl<Bands: ?Sized + Send> Send for Pool<Bands> {}
 
 impl Pool {
-    /// Gives an empty pool a `Plain` region with all its data.
+    /// Spreads the bands of the buddy system over these frames too, which are about to be added.
+    pub(crate) fn expect_frames(&mut self, backing: Backing, frames: Range<usize>) {
+        self.buddy.make_room_for(&self.map, backing, frames);
+    }
+
+    /// Adds a region with all its data.
     ///
     /// # Safety
     ///
-    /// The plan's memory is valid and the pool's alone from now on. Its provenance is exposed.
+    /// Unless it overlaps another region, the plan's memory is valid and the pool's alone from now on.
+    /// Its provenance is exposed.
     #[cold]
     #[inline(never)]
-    pub(crate) unsafe fn add_first(&mut self, plan: &Plan) {
+    pub(crate) unsafe fn add_region(&mut self, plan: &Plan) -> Result<(), RegionError> {
         // SAFETY: by this function's contract.
-        unsafe {
-            plan.clear_records();
-            self.map.insert_first(plan);
-            self.add_metadata(plan.span - plan.len);
-            self.add_memory(Block::new(plan.start, plan.len));
-        }
-    }
-
-    /// Spreads the bands of the buddy system over this physical memory too.
-    pub(crate) fn expect_frames(&mut self, start: u64, end: u64) {
-        let frame = |address: u64| (address >> PAGE_SHIFT) as usize;
-        self.buddy.make_room_for(&self.map, frame(start), frame(end));
-    }
-
-    /// As [`add_first`](Self::add_first), for any region and any pool. If the regions need a larger
-    /// index, it goes behind the new region's data, or else in a block. The old one stays, since other
-    /// CPUs may be reading it.
-    ///
-    /// # Safety
-    ///
-    /// As for [`add_first`](Self::add_first), unless the region overlaps another.
-    #[cold]
-    #[inline(never)]
-    pub(crate) unsafe fn add_another(&mut self, mut plan: Plan) -> Result<(), RegionError> {
-        let size = self.map.wanted_index(plan.span);
-        let is_inside = plan.len != plan.span && size <= plan.len / INDEX_SHARE_OF_REGION;
-        plan.len -= if is_inside { size } else { 0 };
-        // SAFETY: by this function's contract. The index has bytes that nothing else uses, for good.
-        unsafe {
-            self.map.add(&plan)?;
-            let last = Page::containing(plan.start + plan.len - 1);
-            // The bins must not have memory below 1 MiB, so the part of a page is lost.
-            let is_low = Zone::of(self.map.region(plan.start), last) == Zone::Low;
-            let len = if is_low { down(plan.len, PAGE_SIZE) } else { plan.len };
-            self.add_metadata(plan.span - len);
-            self.add_memory(Block::new(plan.start, len));
-            if is_inside {
-                self.map.move_index(ptr::with_exposed_provenance_mut(plan.start + plan.len), size);
-            } else if (1..=self.total / INDEX_SHARE).contains(&size)
-                && let Some(table) = self.alloc_table(size)
-            {
-                self.map.move_index(table.pointer().as_ptr(), size);
-            }
-        }
+        unsafe { self.map.add(plan) }?;
+        let region = self.map.region(plan.start);
+        let first = Zone::of(region, Page::containing(plan.start));
+        let last = Zone::of(region, Page::containing(plan.start + plan.len - 1));
+        self.zones |= (2 << last as u8) - (1 << first as u8);
+        // The bins must not have memory below 1 MiB, so the part of a page is lost.
+        let len = if last == Zone::Low { down(plan.len, PAGE_SIZE) } else { plan.len };
+        self.add_metadata(plan.span - len);
+        // SAFETY: by this function's contract, and the records are blank.
+        unsafe { self.add_memory(Block::new(plan.start, len)) };
         Ok(())
     }
 
-    /// Counts bytes outside the regions' data as the heap's.
-    pub(crate) fn add_metadata(&mut self, bytes: usize) {
-        self.metadata += bytes;
-        self.set_total(self.total + bytes);
+    /// Adds a region of address space, with no memory behind it but its `metadata` bytes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Map::insert`](crate::region::Map::insert).
+    pub(crate) unsafe fn add_addresses(&mut self, plan: &Plan, metadata: usize) {
+        // SAFETY: by this function's contract.
+        unsafe { self.map.insert(plan) };
+        self.zones |= 1 << Zone::Mapped as u8;
+        self.add_metadata(metadata);
     }
 
-    /// Adds data of a region, which has memory behind it from now on.
-    pub(crate) fn add_memory(&mut self, block: Block) {
-        crate::raw::hardened::note_memory(block.start(), block.size());
-        self.set_total(self.total + block.size());
-        access::forbid(block.start(), block.size());
-        self.release(block);
+    /// Gives whole pages to the buddy system, without touching them, and the rest to the bins.
+    ///
+    /// # Safety
+    ///
+    /// The bytes are data of a region, with blank records, and have memory behind them from now on.
+    /// They are all of a region, or whole pages.
+    pub(crate) unsafe fn add_memory(&mut self, mut bytes: Block) {
+        self.welcome(&bytes);
+        let gap = padding(bytes.start(), PAGE_SIZE);
+        let whole = down(bytes.size().saturating_sub(gap), PAGE_SIZE);
+        // SAFETY: by this function's contract. A region has at least 32 bytes, and no extent touches a
+        // part of a page at its edge.
+        unsafe {
+            if whole != 0 {
+                let mut pages = bytes.split_off(gap);
+                self.release_bytes(pages.split_off(whole));
+                self.release_pages(Pages::of(pages));
+                self.release_bytes(bytes);
+            } else if bytes.size() != 0 {
+                self.give_sections(bytes);
+            }
+        }
     }
 
-    /// Forgets pages that were taken, and whose memory goes away.
-    pub(crate) fn remove_memory(&mut self, pages: &Block) {
-        self.set_total(self.total - pages.size());
+    /// Takes the largest free block of a memory source's pages, if it has at least `least`, and forgets
+    /// its memory.
+    pub(crate) fn remove_mapped(&mut self, least: usize) -> Option<Block> {
+        let block = self.buddy.largest_mapped().filter(|block| block.pages() >= least)?;
+        let pages = self.buddy.claim(&self.map, block.first, block.pages()).ok()?.into_block()?;
+        self.total -= pages.size();
         access::allow(pages.start(), pages.size());
+        Some(pages)
     }
 
     /// Makes a region longer, unless that gains next to nothing. It takes time in proportion to the
@@ -98,26 +96,44 @@ impl Pool {
     ///
     /// As for [`Map::extend`](crate::region::Map::extend).
     pub(crate) unsafe fn extend(&mut self, from: &Plan, to: &Plan) -> bool {
-        // SAFETY: by this function's contract.
-        let is_longer = unsafe { self.map.extend(from, to) };
-        if is_longer {
-            crate::raw::hardened::note_memory(to.start, to.len);
+        // SAFETY: by this function's contract. At least a cell of new data follows the old, and its
+        // records are blank.
+        unsafe {
+            if !self.map.extend(from, to) {
+                return false;
+            }
+            let bytes = Block::new(from.start + from.len, to.len - from.len);
             self.add_metadata(to.span - to.len - (from.span - from.len));
-            self.set_total(self.total + to.len - from.len);
-            access::forbid(from.start + from.len, to.len - from.len);
-            // SAFETY: at least a cell of new data starts there, whose records are blank.
-            self.release_bytes(unsafe { Block::new(from.start + from.len, to.len - from.len) });
+            self.welcome(&bytes);
+            let extent = self.give_sections(bytes);
+            let page = Page::containing(from.start + from.len);
+            if self.map.region(from.start).whole_pages().contains(&page) {
+                self.assign_section(page);
+            }
+            self.note_freed(extent);
         }
-        is_longer
+        true
     }
 
-    #[cold]
-    #[inline(never)]
-    fn set_total(&mut self, total: usize) {
-        self.total = total;
-        self.chunk = 1 << (total / CHUNK_SHARE).clamp(PAGE_SIZE, LARGEST_CHUNK).ilog2();
-        if !self.is_pressed() {
-            self.bins.keep(self.chunk);
-        }
+    /// The bytes of the free extent at the end of the data of the region at `start`.
+    pub(crate) fn free_at_end(&self, start: usize) -> usize {
+        let region = self.map.region(start);
+        debug_assert!(region.contains(region.data_end()));
+        // SAFETY: the region's metadata starts there.
+        unsafe { Bins::before(&self.map, region, region.data_end()) }
+            .map_or(0, |extent| extent.size)
+    }
+
+    /// Counts bytes outside the regions' data as the heap's.
+    fn add_metadata(&mut self, bytes: usize) {
+        self.metadata += bytes;
+        self.total += bytes;
+    }
+
+    /// Counts new bytes of data, which are about to be freed.
+    fn welcome(&mut self, bytes: &Block) {
+        Hardening::note_memory(bytes);
+        access::forbid(bytes.start(), bytes.size());
+        (self.total, self.frees) = (self.total + bytes.size(), self.frees.wrapping_add(1));
     }
 }

@@ -2,33 +2,36 @@
 //!
 //! It goes in steps of bounded length, between which the lock is let go:
 //!
-//! 1. The bins give every whole free page back to the buddy system. From then on, each free stretch
-//!    of two pages or more has a buddy block in it.
-//! 2. It walks the records in the order of their addresses, and measures the stretch around each
-//!    block. Its place is an address, so other CPUs may change the lists in between, and a stretch
-//!    that stays free is still found. On its way it dissolves sparse slabs, for a small request.
+//! 1. Each extent that is as large as the request gives its whole pages to the buddy system. From
+//!    then on, every stretch that could serve the request has a buddy block, unless it has no whole page.
+//! 2. It reads the regions' summaries in the order of their addresses. It measures a stretch only where
+//!    they show enough free pages in a row, or a free page that an extent may touch. So the holes that
+//!    are too small cost it nothing. For a small block, it dissolves sparse slabs on its way.
 //!
-//! While any search is under way the pool is *pressed*: the bins keep no whole page, and the caches
-//! take nothing. So no CPU can hide memory where a search has already looked.
+//! Its place is an address, so other CPUs may change the lists in between, and a stretch that stays
+//! free is still found. While any search is under way the pool is *pressed*: the bins take no page
+//! that they do not need, and keep none of a large extent. So no memory hides behind a search.
 
-use super::transfer::Stretch;
+use core::mem;
+use core::ops::Range;
+
+use super::blocks::class_of;
+use super::sections::LONGEST;
 use super::{Pool, Want};
-use crate::bins::SMALLEST;
-use crate::buddy::{Free, ORDERS, Space};
+use crate::bins::{SMALLEST, bin_floor};
+use crate::buddy::{Request, Space};
 use crate::raw::align::{PAGE_SIZE, padding};
 use crate::raw::block::Block;
-use crate::region::{Kind, Page};
-use crate::slab::Class;
-use crate::tuning::{RECORDS_PER_STEP, RECORDS_PER_STRETCH};
+use crate::region::{Page, Plane, Region, Row, WORD_PAGES};
+use crate::slab::Slabs;
+use crate::tuning::{SECTION, STEP_WORK, STRETCH_WORK};
 
 pub(super) struct Pressure {
-    /// It changes whenever memory is freed, so it tells whether what was learnt still holds.
-    frees: usize,
     /// The searches that are under way.
     searches: usize,
-    /// The value of `frees` at which the bins were last known to have no whole page.
-    drained_at: usize,
-    /// What a search that began at this value of `frees` did not find.
+    /// At this count of frees, the bins' walk had drained what it had passed down to this size.
+    drained: (usize, usize),
+    /// What a search that began at this count of frees did not find.
     refused: Option<(usize, Want)>,
     /// The address that the last search had got to. The next starts there, as in next fit.
     rover: usize,
@@ -36,17 +39,12 @@ pub(super) struct Pressure {
 
 impl Pressure {
     pub(super) const NONE: Self =
-        Self { frees: 1, searches: 0, drained_at: 0, refused: None, rover: 0 };
-
-    #[inline(always)]
-    pub(super) fn note_free(&mut self) {
-        self.frees = self.frees.wrapping_add(1);
-    }
+        Self { searches: 0, drained: (0, LONGEST), refused: None, rover: 0 };
 }
 
 /// How far one search has got.
 pub(crate) struct Search {
-    /// The address that it started at, and the value of `frees` then.
+    /// The address that it started at, and the count of frees then.
     origin: Option<(usize, usize)>,
     next: usize,
     /// Whether it has passed the last region, and gone on from the first.
@@ -71,188 +69,205 @@ impl Pool {
 
     /// A number that changes whenever memory is freed.
     pub(crate) fn frees(&self) -> usize {
-        self.pressure.frees
+        self.frees
     }
 
     pub(crate) fn press(&mut self) {
-        if !self.is_pressed() && self.pressure.drained_at != self.pressure.frees {
-            self.bins.restart_draining();
-        }
         self.pressure.searches += 1;
-        self.bins.keep(0);
     }
 
     /// Undoes one [`press`](Self::press).
     pub(crate) fn relax(&mut self) {
+        // Safe code may have put another heap in the lock since it was pressed.
         self.pressure.searches = self.pressure.searches.saturating_sub(1);
-        if !self.is_pressed() {
-            self.pressure.drained_at = self.pressure.frees;
-            self.bins.keep(self.chunk);
+        if !self.is_pressed() && self.longest != LONGEST {
+            self.pressure.drained = (self.frees, mem::replace(&mut self.longest, LONGEST));
         }
     }
 
-    /// Moves some of the bins' whole pages to the buddy system. Returns whether there were any left
-    /// to look for. The pool is pressed.
+    /// Moves the whole pages of some extents of `size` bytes or more to the buddy system. Returns
+    /// whether any extents may be left.
     #[cold]
     #[inline(never)]
-    pub(crate) fn drain_bins(&mut self) -> bool {
-        let had_work = !self.bins.is_drained();
-        for _ in 0..RECORDS_PER_STEP / RECORDS_PER_STRETCH {
-            if let Some(pages) = self.bins.drain(&self.map) {
-                self.release_pages(pages);
-            }
+    pub(crate) fn drain_bins(&mut self, size: usize) -> bool {
+        match self.pressure.drained {
+            // Safe code has put another heap in the lock since that was pressed.
+            _ if !self.is_pressed() => return false,
+            _ if self.longest != LONGEST => {}
+            (frees, longest) if frees == self.frees => self.longest = longest,
+            _ => self.bins.restart_walk(),
         }
-        had_work
+        // From here on, a free drains what it makes behind the walk.
+        let size = bin_floor(size.clamp(PAGE_SIZE, SECTION - 1));
+        self.longest = self.longest.min(size);
+        for _ in 0..STEP_WORK / STRETCH_WORK {
+            let Some(extent) = self.bins.walk(size) else { return false };
+            // SAFETY: the extent is free.
+            unsafe { self.shed(extent) };
+        }
+        true
     }
 
     /// Takes one step. The pool is pressed.
     #[cold]
     #[inline(never)]
     pub(crate) fn search(&mut self, want: &Want, search: &mut Search) -> Progress {
-        if self.drain_bins() {
-            return Progress::Unfinished;
+        let is_hopeless = want.size() > self.available() && !self.may_dissolve(want);
+        if is_hopeless || self.pressure.refused == Some((self.frees, *want)) {
+            return Progress::NotFound;
         }
-        if let Want::Block { size, align } = *want
-            && let Some(block) = self.bins.take_closely(&self.map, size.max(SMALLEST), align)
-        {
-            return Progress::Found(self.lend_from_bins(block, size));
+        if search.origin.is_none() {
+            if let Some(block) = self.take_closely(want) {
+                return Progress::Found(block);
+            } else if self.drain_bins(want.size()) {
+                return Progress::Unfinished;
+            }
+            search.next = self.pressure.rover;
         }
-        let (origin, frees) = match search.origin {
-            Some(origin) => origin,
-            None if self.pressure.refused == Some((self.pressure.frees, *want)) => {
-                return Progress::NotFound;
-            }
-            None if want.size() > self.available() && !may_dissolve(want) => {
-                return Progress::NotFound;
-            }
-            None => {
-                search.next = self.pressure.rover;
-                *search.origin.insert((self.pressure.rover, self.pressure.frees))
-            }
-        };
-        let progress = self.walk(want, search);
+        let (origin, frees) = *search.origin.get_or_insert((search.next, self.frees));
+        let progress = self.scan(want, search);
         self.pressure.rover = search.next;
-        if matches!(progress, Progress::Unfinished) && search.has_wrapped && search.next > origin {
-            search.next = usize::MAX;
-        } else if matches!(progress, Progress::NotFound) {
+        if matches!(progress, Progress::Unfinished) && search.has_wrapped && search.next >= origin {
             self.pressure.refused = Some((frees, *want));
+            return Progress::NotFound;
         }
         progress
     }
 
-    /// Serves `want` from the free stretch that `page` is in, if that is long enough.
-    pub(crate) fn take_around(&mut self, want: &Want, page: Page) -> Option<Block> {
-        let block = self.buddy.containing(&self.map, self.map.find(page.address())?, page)?;
-        self.take_from_stretch(want, block).ok()
+    /// Tries more of the extents that may or may not hold a block.
+    fn take_closely(&mut self, want: &Want) -> Option<Block> {
+        let Want::Block { size, align } = *want else { return None };
+        let extent = self.bins.find(size.max(SMALLEST), align, STRETCH_WORK)?;
+        let start = extent.start() + padding(extent.start(), align);
+        // SAFETY: the extent is free, and fits.
+        let bytes = unsafe { self.bins.cut(&self.map, extent, start, size.max(SMALLEST)) };
+        Some(self.lend(bytes, size))
     }
 
-    /// Reads the next records of one region.
-    #[cold]
-    #[inline(never)]
-    fn walk(&mut self, want: &Want, search: &mut Search) -> Progress {
-        let Some(region) = self.map.at_or_after(search.next) else {
-            let was_last = search.has_wrapped;
-            (search.next, search.has_wrapped) = (0, true);
-            return if was_last { Progress::NotFound } else { Progress::Unfinished };
+    /// Reads the next words of the summaries.
+    fn scan(&mut self, want: &Want, search: &mut Search) -> Progress {
+        let request = match *want {
+            Want::Run(request) => request,
+            Want::Block { size, align } => Request {
+                count: size.div_ceil(PAGE_SIZE),
+                align: align.div_ceil(PAGE_SIZE),
+                space: Space::Pages,
+            },
         };
-        let space = if let Want::Run(request) = want { request.space } else { Space::Heap };
-        let region_end = region.start() + region.len();
-        let first = Page::new(search.next.max(region.start()).div_ceil(PAGE_SIZE));
-        let (mut page, end) = space.clamp(region, first, Page::containing(region_end).max(first));
-        // The block that has this page may have merged with earlier ones since the last step.
-        if page < end
-            && let Some(block) = self.buddy.containing(&self.map, region, page)
-        {
-            page = block.first;
-        }
-        // A stretch with n whole pages has a block of half the largest power of two in n.
-        let least_order =
-            ((want.size() / PAGE_SIZE).saturating_sub(2) | 1).ilog2().saturating_sub(1);
-        let mut work = 0;
-        while page < end && work < RECORDS_PER_STEP {
-            let record = self.map.record(page);
-            let mut next = page.plus(1);
-            match record.kind() {
-                Kind::FREE => {
-                    let block = Free { first: page, order: record.detail() };
-                    next = block.end();
-                    if block.order >= (least_order as usize).min(ORDERS - 1) {
-                        match self.take_from_stretch(want, block) {
-                            Ok(found) => return Progress::Found(found),
-                            Err(end) => next = Page::containing(end),
-                        }
-                        work += RECORDS_PER_STRETCH;
-                    }
+        let (may_dissolve, mut work) = (self.may_dissolve(want), 0);
+        // The pages that one unit of work passes. A word with no aligned page costs next to nothing.
+        let pace = request.align.clamp(WORD_PAGES, SECTION / PAGE_SIZE) / 4;
+        while work < STEP_WORK {
+            let Some(region) = self.map.at_or_after(search.next) else {
+                search.next = if search.has_wrapped { usize::MAX } else { 0 };
+                search.has_wrapped = true;
+                break;
+            };
+            let (pages, row) =
+                (request.space.clamp(region, region.whole_pages()), request.row(region));
+            let first = pages.start.max(Page::from_next(search.next));
+            let end = pages.end.min(first.plus((STEP_WORK - work) * pace));
+            // An extent of another region, or in a part of a page, may touch the first page.
+            let is_edge = first == pages.start && first < end && region.has(Plane::Free, first);
+            let found = if is_edge {
+                Some(first)
+            } else {
+                first_candidate(region, &row, first..end, may_dissolve)
+            };
+            let Some(page) = found else {
+                work += end.max(first).since(first) / pace + STRETCH_WORK;
+                search.next = if end < pages.end { end.address() } else { region.data_end() };
+                continue;
+            };
+            let (is_free, mut next) = (region.has(Plane::Free, page), page.plus(1));
+            work += page.since(first) / pace + 1;
+            if is_free {
+                match self.take_around(want, page) {
+                    Ok(block) => return Progress::Found(block),
+                    Err(end) => (next, work) = (end, work + STRETCH_WORK),
                 }
-                Kind::SLAB if may_dissolve(want) && self.may_have_hole(page, want.size()) => {
-                    if self.dissolve(page, want.size()) {
-                        // The stretch before it may have grown, so that is looked at again.
-                        search.next = page.minus(1).address();
-                        return Progress::Unfinished;
-                    }
-                    work += RECORDS_PER_STEP;
+            } else if let Some(is_dissolved) = self.dissolve(page, want.size()) {
+                work += STEP_WORK;
+                if is_dissolved {
+                    // The stretch before it may have grown, so that is looked at again.
+                    search.next = page.minus(1).address();
+                    return self.take_closely(want).map_or(Progress::Unfinished, Progress::Found);
                 }
-                _ => {}
             }
-            (page, work) = (next, work + 1);
+            search.next = next.address();
         }
-        search.next = if page < end { page.address() } else { region_end };
         Progress::Unfinished
     }
 
-    /// Serves `want` from the stretch around `block`, or else returns where that ends.
-    #[cold]
+    /// A slab has a survivor, so the holes of two that touch are the most that can merge.
     #[inline(never)]
-    fn take_from_stretch(&mut self, want: &Want, block: Free) -> Result<Block, usize> {
-        let (size, align) = match *want {
-            Want::Block { size, align } => (size.max(SMALLEST), align),
-            Want::Run(request) => (want.size(), request.align.saturating_mul(PAGE_SIZE)),
-        };
-        let free = self.measure(Stretch::of_pages(block), size.saturating_add(align));
-        let start = match want {
-            Want::Block { .. } => free.start.checked_add(padding(free.start, align)),
-            Want::Run(request) => {
-                let (first, end) = (free.start.div_ceil(PAGE_SIZE), Page::containing(free.end));
-                let region = self.map.region(block.first.address());
-                request.place(region, Page::new(first), end).map(Page::address)
-            }
-        };
-        let start =
-            start.filter(|&start| free.end.saturating_sub(start) >= size).ok_or(free.end)?;
-        let found = self.claim(free.start, start..start + size);
-        if let Want::Block { size, .. } = *want {
-            return Ok(self.lend_from_bins(found, size));
-        }
-        self.begin_run(&found);
-        Ok(found)
+    fn may_dissolve(&self, want: &Want) -> bool {
+        matches!(want, Want::Block { size, .. } if *size < 2 * PAGE_SIZE)
+            && self.classes.iter().any(Slabs::has_room)
     }
 
-    /// Whether the slab at `page` is a size class's, and has half of `size` bytes free.
-    fn may_have_hole(&self, page: Page, size: usize) -> bool {
+    /// If `page` is a size class's slab that has half of `size` bytes free, gives its holes to the bins
+    /// in case one serves `size` bytes, and returns whether it did.
+    #[inline(never)]
+    fn dissolve(&mut self, page: Page, size: usize) -> Option<bool> {
         let record = self.map.record(page);
-        Class::at(record.tag()).is_some_and(|class| {
-            PAGE_SIZE - usize::from(record.used.get()) * class.size() >= class.size().max(size / 2)
-        })
-    }
-
-    /// Gives the holes of the slab at `page` to the bins, if one might serve `size` bytes.
-    #[cold]
-    #[inline(never)]
-    fn dissolve(&mut self, page: Page, size: usize) -> bool {
-        let Some(class) = Class::at(self.map.record(page).tag()) else { return false };
+        let (class, used) = (class_of(record)?, usize::from(record.used.get()));
+        if PAGE_SIZE - used * class.size() < class.size().max(size / 2) {
+            return None;
+        }
         let slabs = &mut self.classes[class.index()];
         let Some(mut holes) = slabs.dissolve(&self.map, class, page, SMALLEST, size.max(SMALLEST))
         else {
-            return false;
+            return Some(false);
         };
-        while let Some(hole) = holes.next() {
-            self.release_bytes(hole);
+        self.padding += used * SMALLEST.saturating_sub(class.size());
+        while let Some(mut hole) = holes.next() {
+            // SAFETY: the page is `Plain` now. Only the first hole may have an extent before it.
+            unsafe {
+                if hole.start() == page.address() {
+                    self.absorb_before(&mut hole);
+                }
+                self.release_bytes(hole);
+            }
         }
-        true
+        Some(true)
     }
 }
 
-/// A slab has a survivor, so the holes of two that touch are the most that can merge.
-fn may_dissolve(want: &Want) -> bool {
-    matches!(want, Want::Block { size, .. } if *size < 2 * PAGE_SIZE)
+/// The first of `pages` that is worth a closer look. If `wants_slabs`, any page of the bins is.
+fn first_candidate(
+    region: &Region,
+    row: &Row,
+    mut pages: Range<Page>,
+    wants_slabs: bool,
+) -> Option<Page> {
+    while pages.start < pages.end {
+        let Range { start, end } = region.section(pages.start);
+        let is_near_bins =
+            [pages.start.minus(1), pages.start, end].iter().any(|&it| region.has(Plane::Bins, it));
+        let candidates = |index| match is_near_bins {
+            false => region.starts(row, index),
+            true if wants_slabs => {
+                region.word(Plane::Bins, index) | region.word(Plane::Free, index)
+            }
+            true => region.starts(row, index) | seams(region, index),
+        };
+        // Elsewhere, the pages behind the last aligned one can start nothing.
+        let unaligned = end.minus(1).number().wrapping_add(row.skew) & (row.align - 1);
+        let last = end.minus(if is_near_bins { 0 } else { unaligned.min(end.since(start)) });
+        if let Some(page) = Region::first_of(pages.start..pages.end.min(last), candidates) {
+            return Some(page);
+        }
+        pages.start = end;
+    }
+    None
+}
+
+/// The free pages of one word that an extent may touch: those in or beside a section of the bins.
+#[inline(never)]
+fn seams(region: &Region, index: usize) -> usize {
+    let bins = region.word(Plane::Bins, index);
+    let below = region.word(Plane::Bins, index.wrapping_sub(1)) >> (WORD_PAGES - 1);
+    let above = region.word(Plane::Bins, index + 1) << (WORD_PAGES - 1);
+    region.word(Plane::Free, index) & (bins | bins << 1 | bins >> 1 | below | above)
 }

@@ -1,12 +1,15 @@
 //! Reading the pool's state, for statistics and for the reason of a refusal. Nothing here changes it.
 
-use super::transfer::Stretch;
+use core::ops::Range;
+
+use super::stretch::{Reach, Seed};
 use super::{Pool, Want};
 use crate::bins::{SMALLEST, bin_floor};
+use crate::buddy::{ORDERS, Space, Zone};
 use crate::error::AllocError;
 use crate::raw::align::PAGE_SIZE;
 use crate::slab::{Class, Slabs};
-use crate::tuning::{CLOSER_TRIES, RECORDS_PER_STEP, RECORDS_PER_STRETCH, SCRAPS_SHARE};
+use crate::tuning::{SCRAPS_SHARE, STEP_WORK, STRETCH_WORK};
 
 impl Pool {
     pub(crate) fn class(&self, class: Class) -> &Slabs {
@@ -21,25 +24,39 @@ impl Pool {
         })
     }
 
+    /// The bytes that would be free if all blocks and runs but `lent` bytes of them came back, and all tables.
+    pub(crate) fn room_beside(&self, lent: usize) -> usize {
+        (self.total - (self.metadata - self.tables)).saturating_sub(lent)
+    }
+
+    /// Whether `want` could be served if all memory were free, as far as its size and its zones tell.
+    pub(crate) fn could_ever_serve(&self, want: &Want) -> bool {
+        let space = if let Want::Run(request) = want { request.space } else { Space::Pages };
+        let is_in_space = |zone| self.zones >> zone as u8 & 1 != 0 && space.meets(zone);
+        want.size() <= self.total && Zone::ALL.into_iter().any(is_in_space)
+    }
+
+    /// The free buddy blocks of each order, if the zone has any memory.
+    pub(crate) fn census(&self, zone: Zone) -> Option<[usize; ORDERS]> {
+        (self.zones >> zone as u8 & 1 != 0).then(|| self.buddy.census(&self.map, zone))
+    }
+
     /// The size of a block that is sure to be served, if the caches hold `cached` bytes.
     pub(crate) fn largest(&self, cached: usize) -> usize {
-        let mut best = if let Some(extent) = self.largest_extent() {
-            self.measure(extent, usize::MAX)
-        } else {
-            0..0
-        };
-        let mut last = None;
-        for _ in 0..2 * RECORDS_PER_STEP / RECORDS_PER_STRETCH {
-            last = self.buddy.next_largest(&self.map, last);
-            let Some(block) = last else { break };
+        // SAFETY: each seed is what it is said to be.
+        let measure = |seed, kind| unsafe { self.measure(seed, kind, Reach::QUICK) };
+        let extents = self.bins.largest().into_iter().flatten();
+        let stretches = extents.map(|extent| measure(extent.start()..extent.end(), Seed::Extent));
+        let mut best = stretches.max_by_key(Range::len).unwrap_or(0..0);
+        for block in self.buddy.largest_first(&self.map).take(STEP_WORK / STRETCH_WORK) {
             if !best.contains(&block.first.address()) {
-                let free = self.measure(Stretch::of_pages(block), usize::MAX);
+                let free = measure(block.first.address()..block.end().address(), Seed::Other);
                 best = if free.len() > best.len() { free } else { best };
             }
         }
         // A search finds any stretch that has a whole page. But among many extents of about this
         // size, it could miss this one.
-        let is_rare = best.len().saturating_mul(CLOSER_TRIES / 2) > self.available() + cached;
+        let is_rare = best.len().saturating_mul(STRETCH_WORK / 2) > self.available() + cached;
         let stretch =
             if best.len() >= 2 * PAGE_SIZE || is_rare { best.len() } else { bin_floor(best.len()) };
         let in_slab = Class::all().filter(|&class| self.class(class).has_room()).map(Class::size);
@@ -48,7 +65,7 @@ impl Pool {
 
     /// The free bytes outside slabs that any request may have, which are those from 1 MiB.
     pub(crate) fn usable(&self) -> usize {
-        self.available() - self.buddy.low_pages() * PAGE_SIZE
+        self.available() - self.buddy.low_pages(&self.map) * PAGE_SIZE
     }
 
     /// Why `want` has just failed.

@@ -14,6 +14,8 @@
 
 use core::ptr;
 
+use super::hardened::{Bits, Hardening};
+
 #[cfg(kheap_asan)]
 unsafe extern "C" {
     safe fn __asan_poison_memory_region(start: usize, size: usize);
@@ -55,12 +57,6 @@ pub(crate) fn allow_block(_start: usize, _size: usize) {
     }
 }
 
-/// What a link or a size is kept in. A sealed one has 64 bits on every target.
-#[cfg(feature = "hardened")]
-type Bits = u64;
-#[cfg(not(feature = "hardened"))]
-type Bits = usize;
-
 /// The bytes of a link or a size in free memory.
 pub(crate) const WORD: usize = size_of::<Bits>();
 
@@ -99,21 +95,56 @@ pub(crate) unsafe fn store(address: usize, bits: Bits) {
     forbid(address, WORD);
 }
 
-#[cfg(feature = "hardened")]
-pub(crate) use super::hardened::{peek, peek_in, poke, poke_cached};
-#[cfg(not(feature = "hardened"))]
-pub(crate) use {load as peek, store as poke, store as poke_cached};
+/// Reads a link or a size in a free block of `size` bytes. A hardened heap stops if it is damaged.
+///
+/// # Safety
+///
+/// As for [`load`].
+#[cfg_attr(not(kheap_unoptimised), inline(always))]
+pub(crate) unsafe fn peek_in(address: usize, size: usize) -> usize {
+    // SAFETY: by this function's contract.
+    Hardening::open_or_stop(address, unsafe { load(address) }, size)
+}
+
+/// As [`peek_in`], for a word that starts no block.
+///
+/// # Safety
+///
+/// As for [`load`].
+#[cfg_attr(not(kheap_unoptimised), inline(always))]
+pub(crate) unsafe fn peek(address: usize) -> usize {
+    // SAFETY: by this function's contract.
+    unsafe { peek_in(address, WORD) }
+}
+
+/// Writes a link or a size.
+///
+/// # Safety
+///
+/// As for [`store`].
+#[cfg_attr(not(kheap_unoptimised), inline(always))]
+pub(crate) unsafe fn poke(address: usize, value: usize) {
+    // SAFETY: by this function's contract.
+    unsafe { store(address, Hardening::seal_any_time(address, value)) }
+}
+
+/// As [`poke`], for a cache. No cache is opened before [`Hardening::fix_secret`].
+///
+/// # Safety
+///
+/// As for [`store`].
+#[cfg_attr(not(kheap_unoptimised), inline(always))]
+pub(crate) unsafe fn poke_cached(address: usize, value: usize) {
+    // SAFETY: by this function's contract.
+    unsafe { store(address, Hardening::seal(address, value)) }
+}
 
 /// Whether [`peek`] would read this word, and not stop. A check that reports damage asks this first.
 ///
 /// # Safety
 ///
 /// The word is in a region, and is the caller's.
-#[inline(always)]
-pub(crate) unsafe fn is_intact(_address: usize) -> bool {
+pub(crate) unsafe fn is_intact(address: usize) -> bool {
     // SAFETY: by this function's contract.
-    #[cfg(feature = "hardened")]
-    return unsafe { super::hardened::open(_address, load(_address)) }.is_some();
-    #[cfg(not(feature = "hardened"))]
-    true
+    !Hardening::IS_ON || Hardening::open(address, unsafe { load(address) }).is_some()
 }

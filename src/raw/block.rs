@@ -59,7 +59,7 @@ impl Block {
         if other.end() == self.start() {
             self.start = other.start;
         } else if other.start() != self.end() {
-            return;
+            return debug_assert!(false, "the blocks touch");
         }
         self.size += other.size;
     }

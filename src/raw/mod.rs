@@ -7,31 +7,18 @@ pub(crate) mod access;
 pub(crate) mod align;
 pub(crate) mod bitmap;
 pub(crate) mod block;
-#[cfg_attr(not(feature = "hardened"), path = "plain.rs")]
 pub(crate) mod hardened;
-pub(crate) mod magazine;
+pub(crate) mod list;
 #[cfg(loom)]
 pub mod model;
-#[cfg(any(feature = "checked", feature = "hardened"))]
 pub(crate) mod snapshot;
 pub(crate) mod sync;
-pub(crate) mod table;
+#[cfg(test)]
+mod tests;
+pub(crate) mod tree;
 pub(crate) mod unwind;
 
-/// With the feature `hardened`, returns this result if a heap has stopped, since its lock may be held
-/// for good. The names of the module `hardened` are in scope.
-macro_rules! return_if_stopped {
-    ($($result:expr)?) => {
-        #[cfg(feature = "hardened")]
-        {
-            use $crate::raw::hardened::*;
-            if has_stopped() {
-                return $($result)?;
-            }
-        }
-    };
-}
-pub(crate) use return_if_stopped;
+pub(crate) use hardened::{Bug, Hardening};
 
 /// Returns `value`, and tells the compiler that this branch is rare.
 #[inline(always)]

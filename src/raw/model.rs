@@ -72,21 +72,6 @@ fn address<T>(value: &T) -> usize {
 }
 
 #[repr(transparent)]
-pub(crate) struct UnsafeCell<T>(cell::UnsafeCell<T>);
-
-impl<T> UnsafeCell<T> {
-    pub(crate) const fn new(value: T) -> Self {
-        Self(cell::UnsafeCell::new(value))
-    }
-
-    /// Its users take turns, so each use counts as a write.
-    pub(crate) fn get(&self) -> *mut T {
-        write(address(self));
-        self.0.get()
-    }
-}
-
-#[repr(transparent)]
 pub(crate) struct Cell<T>(cell::Cell<T>);
 
 impl<T: Copy> Cell<T> {
@@ -151,6 +136,10 @@ integer!(AtomicU32, u32);
 integer!(AtomicUsize, usize);
 
 impl AtomicU32 {
+    pub(crate) const fn new(value: u32) -> Self {
+        Self(atomic::AtomicU32::new(value))
+    }
+
     pub(crate) fn compare_exchange(
         &self,
         old: u32,

@@ -4,12 +4,12 @@
 pub(crate) use core::sync::atomic::Ordering;
 #[cfg(not(loom))]
 pub(crate) use core::{
-    cell::{Cell, UnsafeCell},
+    cell::Cell,
     sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize},
 };
 
 #[cfg(loom)]
-pub(crate) use super::model::{AtomicPtr, AtomicU32, AtomicUsize, Cell, UnsafeCell};
+pub(crate) use super::model::{AtomicPtr, AtomicU32, AtomicUsize, Cell};
 
 /// A number that one CPU at a time writes, and that any CPU may read.
 pub(crate) struct Published(AtomicUsize);
@@ -32,5 +32,10 @@ impl Published {
     #[inline]
     pub(crate) fn add(&self, amount: usize) {
         self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub(crate) fn sub(&self, amount: usize) {
+        self.set(self.get().wrapping_sub(amount));
     }
 }

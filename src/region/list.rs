@@ -9,8 +9,9 @@ use super::{Map, Page, Record};
 const NEXT: usize = 0;
 const PREV: usize = 1;
 
-/// It holds the link to its first page.
+/// It holds the number of its first page plus one, or 0.
 #[derive(Clone, Copy)]
+#[repr(C, packed(4))]
 pub(crate) struct PageList(usize);
 
 impl PageList {
@@ -18,31 +19,31 @@ impl PageList {
 
     #[inline(always)]
     pub(crate) fn first(&self) -> Option<Page> {
-        Page::from_link(self.0)
+        if self.0 == 0 { None } else { Some(Page::new(self.0 - 1)) }
     }
 
     /// Puts `page`, which has this record and is in no list, first.
     #[inline]
     pub(crate) fn push(&mut self, map: &Map, page: Page, record: &Record) {
-        let next = self.0;
-        self.0 = page.to_link();
-        record.words[NEXT].set(next as u64);
-        record.words[PREV].set(0);
-        if next != 0 {
-            set_link(map, next, PREV, page.to_link());
+        let next = self.first();
+        self.0 = page.number() + 1;
+        record.set_link(NEXT, next);
+        record.set_link(PREV, None);
+        if let Some(next) = next {
+            map.record(next).set_link(PREV, Some(page));
         }
     }
 
     /// Takes out the page of `record`, which is in this list.
     #[inline]
     pub(crate) fn remove(&mut self, map: &Map, record: &Record) {
-        let (next, prev) = (record.words[NEXT].get() as usize, record.words[PREV].get() as usize);
+        let (next, prev) = (record.link(NEXT), record.link(PREV));
         match prev {
-            0 => self.0 = next,
-            _ => set_link(map, prev, NEXT, next),
+            None => self.0 = if let Some(next) = next { next.number() + 1 } else { 0 },
+            Some(prev) => map.record(prev).set_link(NEXT, next),
         }
-        if next != 0 {
-            set_link(map, next, PREV, prev);
+        if let Some(next) = next {
+            map.record(next).set_link(PREV, prev);
         }
     }
 
@@ -57,13 +58,5 @@ impl PageList {
             });
             last
         })
-    }
-}
-
-/// Sets one link of the page that the link `of` leads to.
-#[inline(never)]
-fn set_link(map: &Map, of: usize, which: usize, link: usize) {
-    if let Some(page) = Page::from_link(of) {
-        map.record(page).words[which % 2].set(link as u64);
     }
 }

@@ -1,48 +1,91 @@
-//! All the regions of a heap.
+//! All the regions of a heap, and the way from an address to its region.
+//!
+//! The headers form a search tree with the largest regions on top. Whoever looks up many addresses
+//! also remembers the last region, which is nearly always the next one too.
 
+use core::cmp::Ordering;
+use core::iter;
 use core::ptr::{self, NonNull};
 
-use super::directory::Links;
-use super::index::{Index, Slot, sections};
-use super::{Backing, CELL, Page, Plan, Record, Region};
+use super::{Backing, CELL, Mark, NOWHERE, Page, Plan, Record, Region};
 use crate::error::{Corruption, RegionError, ensure};
-use crate::raw::access;
+use crate::raw::Hardening;
 use crate::raw::align::PAGE_SHIFT;
 use crate::raw::block::Block;
+use crate::raw::sync::Cell;
+use crate::raw::tree::Tree;
+
+pub(crate) type Regions = Tree<Region>;
+
+impl Regions {
+    /// The region that has `address`.
+    #[inline(never)]
+    pub(crate) fn find(&self, address: usize) -> Option<&Region> {
+        let region = self.at_or_after(address)?;
+        if region.contains(address) { Some(region) } else { None }
+    }
+
+    #[inline]
+    fn at_or_after(&self, address: usize) -> Option<&Region> {
+        // SAFETY: a header lives for as long as it is in the tree.
+        Some(unsafe { self.seek(|region| region.compare(address))?.as_ref() })
+    }
+}
+
+/// The region that was found last. It is used with one heap, and forgotten when a header moves.
+pub(crate) struct Finder(Cell<*const Region>);
+
+impl Finder {
+    pub(crate) const NEW: Self = Self(Cell::new(&raw const NOWHERE));
+
+    #[inline(always)]
+    pub(crate) fn last(&self) -> &Region {
+        // SAFETY: by the type's invariant.
+        unsafe { &*self.0.get() }
+    }
+
+    /// As [`Regions::find`].
+    #[inline]
+    pub(crate) fn find<'a>(&'a self, regions: &'a Regions, address: usize) -> Option<&'a Region> {
+        if self.last().contains(address) {
+            Some(self.last())
+        } else {
+            self.search(regions, address)
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search<'a>(&self, regions: &'a Regions, address: usize) -> Option<&'a Region> {
+        let region = regions.find(address)?;
+        self.0.set(region);
+        Some(region)
+    }
+}
 
 pub(crate) struct Map {
-    index: Index,
+    finder: Finder,
     /// The lowest address of any region, and the bytes from there to the highest.
     lowest: usize,
     extent: usize,
-    directory: Links,
-    /// The slots of the index that all regions need.
-    sections: usize,
+    pub(crate) regions: Regions,
     /// The `frame_offset` of the first physical region, which is nearly always that of all.
     frame_offset: Option<usize>,
     has_other_offsets: bool,
-    /// Whether the index has every region. If there was no memory for it, the directory stands in.
-    is_indexed: bool,
-    /// How to find a region that is not in the first slot. The second region sets it, so a kernel
-    /// that never adds one lacks the code.
-    search: fn(&Self, usize) -> Option<&Region>,
 }
 
 impl Map {
     pub(crate) const EMPTY: Self = Self {
-        index: Index::EMPTY,
+        finder: Finder::NEW,
         lowest: 0,
         extent: 0,
-        directory: Links::NONE,
-        sections: 0,
+        regions: Regions::EMPTY,
         frame_offset: None,
         has_other_offsets: false,
-        is_indexed: true,
-        search: |_, _| None,
     };
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.sections == 0
+        self.extent == 0
     }
 
     /// Whether `address` is between the start of the lowest region and the end of the highest.
@@ -51,11 +94,16 @@ impl Map {
         address.wrapping_sub(self.lowest) < self.extent
     }
 
-    /// The region that has `address`. O(1).
+    /// The region that was found last.
+    #[inline(always)]
+    pub(crate) fn last_found(&self) -> &Region {
+        self.finder.last()
+    }
+
+    /// The region that has `address`.
     #[inline]
     pub(crate) fn find(&self, address: usize) -> Option<&Region> {
-        let region = self.index.guess(address);
-        if region.contains(address) { Some(region) } else { (self.search)(self, address) }
+        self.finder.find(&self.regions, address)
     }
 
     /// The region of an address that the heap's own lists name.
@@ -63,29 +111,23 @@ impl Map {
     /// # Panics
     ///
     /// If there is none, which only a corrupt heap can cause.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn region(&self, address: usize) -> &Region {
-        let region = self.index.guess(address);
-        if region.contains(address) { region } else { self.search_known(address) }
+        let Some(region) = self.find(address) else { corrupt() };
+        region
     }
 
     /// The record of a page that the heap's own lists name. It panics as [`region`](Self::region).
     #[inline]
     pub(crate) fn record(&self, page: Page) -> &Record {
-        self.record_near(self.index.guess(page.address()), page.address())
-    }
-
-    /// As [`record`](Self::record), for an address that is probably in `region`.
-    #[inline]
-    pub(crate) fn record_near<'a>(&'a self, region: &'a Region, address: usize) -> &'a Record {
-        match region.record(address) {
+        match self.last_found().record(page.address()) {
             Some(record) => record,
-            None => self.search_record(address),
+            None => self.search_record(page),
         }
     }
 
     /// The record of `address`, if free memory can run on to there from `region`.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn neighbour<'a>(
         &'a self,
         region: &'a Region,
@@ -97,14 +139,23 @@ impl Map {
         }
     }
 
+    /// The mark of a boundary of free memory that is in `region`, or runs on from there.
+    #[inline(never)]
+    pub(crate) fn mark<'a>(&'a self, region: &'a Region, address: usize) -> Mark<'a> {
+        match region.record(address) {
+            Some(record) => record.mark(address),
+            None => self.search_boundary(region, address).mark(address),
+        }
+    }
+
     /// Whether two blocks touch, and free memory can run on from one into the other.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn are_neighbours(&self, one: &Block, other: &Block) -> bool {
         (one.end() == other.start() || other.end() == one.start())
             && self.neighbour(self.region(one.start()), other.start()).is_some()
     }
 
-    /// Whether all the `size` bytes at `start` are data of regions that continue one another.
+    /// Whether all the `size` bytes at `start` are data of regions.
     pub(crate) fn holds(&self, mut start: usize, mut size: usize) -> bool {
         while let Some(region) = self.find(start) {
             let rest = region.len.saturating_sub(start - region.start);
@@ -119,20 +170,15 @@ impl Map {
     /// The page of a physical frame. If regions are mapped at different offsets, those that are not
     /// at the usual one are searched one by one.
     pub(crate) fn page_of(&self, frame: usize) -> Option<Page> {
-        let page_in = |region: &Region| {
-            let page = Page::new(frame.wrapping_sub(region.frame_offset));
-            let is_in =
-                Page::containing(page.address()) == page && region.has_data_at(page.address());
-            (is_in && region.backing == Backing::Physical).then_some(page)
-        };
-        let usual = self.find(self.usual_address(frame)?);
-        let others = || self.has_other_offsets.then(|| self.regions().find_map(page_in))?;
-        usual.and_then(page_in).or_else(others)
+        let usual = self.find(frame.wrapping_sub(self.frame_offset?) << PAGE_SHIFT);
+        let others =
+            || self.has_other_offsets.then(|| self.iter().find_map(|it| it.page_of(frame)))?;
+        usual.and_then(|region| region.page_of(frame)).or_else(others)
     }
 
-    /// Where `frame` would be mapped at the usual offset, if the heap has physical memory.
-    pub(crate) fn usual_address(&self, frame: usize) -> Option<usize> {
-        Some(frame.wrapping_sub(self.frame_offset?) << PAGE_SHIFT)
+    /// What must be added, wrapping, to a frame's physical address to get its usual virtual one.
+    pub(crate) fn usual_offset(&self) -> usize {
+        self.frame_offset.unwrap_or(0).wrapping_neg() << PAGE_SHIFT
     }
 
     /// Whether `region` is physical, and mapped at the usual offset.
@@ -146,32 +192,38 @@ impl Map {
     }
 
     /// The regions, from the lowest address up.
-    pub(crate) fn regions(&self) -> impl Iterator<Item = &Region> {
-        self.directory.iter()
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Region> {
+        iter::successors(self.at_or_after(0), |region| self.after(region))
     }
 
     /// The region whose data has `address`, or else the next one.
+    #[inline(never)]
     pub(crate) fn at_or_after(&self, address: usize) -> Option<&Region> {
-        match self.directory.around(address) {
-            (Some(region), _) if region.has_data_at(address) => Some(region),
-            (_, next) => next,
+        match self.regions.at_or_after(address)? {
+            region if region.start < address && !region.has_data_at(address) => self.after(region),
+            region => Some(region),
         }
     }
 
+    /// The region that follows `region`.
+    pub(crate) fn after(&self, region: &Region) -> Option<&Region> {
+        self.at_or_after(region.start.checked_add(region.span)?)
+    }
+
     /// Whether a region has any of the `len` bytes at `start`.
-    #[cold]
     #[inline(never)]
     pub(crate) fn overlaps(&self, start: usize, len: usize) -> bool {
-        let last = self.directory.around(start.wrapping_add(len).wrapping_sub(1)).0;
-        len != 0 && last.is_some_and(|last| last.start >= start || last.contains(start))
+        let Some(region) = self.regions.at_or_after(start) else { return false };
+        len != 0 && (region.compare(start) == Ordering::Equal || region.start - start < len)
     }
 
     /// Whether a region has any of the plan's frames at another address.
     pub(crate) fn has_frames_of(&self, plan: &Plan) -> bool {
         let first = (plan.start >> PAGE_SHIFT).wrapping_add(plan.frame_offset);
-        let may_have = self.has_other_offsets || !self.is_usual_offset(plan);
+        let may_have =
+            self.has_other_offsets || self.frame_offset.is_some_and(|it| it != plan.frame_offset);
         may_have
-            && self.regions().filter(|region| region.backing == Backing::Physical).any(|region| {
+            && self.iter().filter(|region| region.backing == Backing::Physical).any(|region| {
                 let other = region.frame(Page::containing(region.start));
                 other < first + plan.pages() && first < other + (region.span >> PAGE_SHIFT)
             })
@@ -182,7 +234,7 @@ impl Map {
     /// # Safety
     ///
     /// Unless the region overlaps another, the memory of the plan's metadata is valid and this
-    /// map's alone, for as long as the map or its index is used.
+    /// map's alone, for as long as the map or a mirror of its tree is used.
     pub(crate) unsafe fn add(&mut self, plan: &Plan) -> Result<(), RegionError> {
         if self.overlaps(plan.start, plan.span) {
             return Err(RegionError::Overlap);
@@ -197,7 +249,7 @@ impl Map {
 
     /// # Safety
     ///
-    /// As for [`add`](Self::add), but the region overlaps no other, and its records are cleared.
+    /// As for [`add`](Self::add), but the region overlaps no other, and its records are ready.
     #[cold]
     #[inline(never)]
     pub(crate) unsafe fn insert(&mut self, plan: &Plan) {
@@ -205,62 +257,27 @@ impl Map {
             self.has_other_offsets |=
                 *self.frame_offset.get_or_insert(plan.frame_offset) != plan.frame_offset;
         }
-        if self.is_empty() {
-            // SAFETY: by this function's contract.
-            return unsafe { self.insert_first(plan) };
-        }
-        // SAFETY: the metadata is ours and aligned, and the region overlaps no other.
+        // SAFETY: the metadata is ours and aligned. Each record is of its region's start or end.
         unsafe {
-            plan.header.write(plan.region(Links::NONE));
-            self.directory.insert(NonNull::new_unchecked(plan.header));
-            self.is_indexed &= self.index.enter(&*plan.header);
+            plan.write_header();
+            let new = &*plan.header;
+            // The mark at the end of a region that this one continues is this one's from now on.
+            if plan.start != 0
+                && let Some(earlier) = self.regions.find(plan.start - 1)
+                && earlier.len == earlier.span
+                && earlier.continues(new)
+            {
+                let old = earlier.record_at(plan.start).mark(plan.start);
+                if old.get() {
+                    old.set(false);
+                    new.record_at(plan.start).mark(plan.start).set(true);
+                }
+            }
+            self.regions.insert(NonNull::new_unchecked(plan.header));
         }
-        self.search = Self::search_all;
-        self.sections += sections(plan.start, plan.span);
-        self.enclose(plan);
-    }
-
-    /// Enters the first region, without the code that the others need. It takes no note of frames.
-    ///
-    /// # Safety
-    ///
-    /// As for [`insert`](Self::insert), and the map is empty.
-    #[inline]
-    pub(crate) unsafe fn insert_first(&mut self, plan: &Plan) {
-        // SAFETY: the metadata is ours and aligned.
-        unsafe {
-            plan.header.write(plan.region(Links::NONE));
-            self.directory.begin(NonNull::new_unchecked(plan.header));
-            self.index = Index::of(&*plan.header);
-        }
-        (self.lowest, self.extent) = (plan.start, plan.span);
-        self.sections = sections(plan.start, plan.span);
-    }
-
-    /// The bytes of the index that the map should have with one more region of `size` bytes, or 0 if
-    /// the present one will do. An index is at most half full.
-    pub(crate) fn wanted_index(&self, size: usize) -> usize {
-        let sections = self.sections + sections(0, size) + 1;
-        match (2 * sections).next_power_of_two() {
-            slots if self.is_empty() || slots <= self.index.slots().1 => 0,
-            slots => slots * size_of::<Slot>(),
-        }
-    }
-
-    /// Makes a new index in the `size` bytes at `storage`, if that is larger than the present one.
-    ///
-    /// # Safety
-    ///
-    /// The storage is aligned to a granule, and is as the metadata of [`add`](Self::add).
-    #[cold]
-    #[inline(never)]
-    pub(crate) unsafe fn move_index(&mut self, storage: *mut u8, size: usize) {
-        let slots = (size / size_of::<Slot>()).checked_ilog2().map_or(0, |log| 1 << log);
-        if slots > self.index.slots().1 {
-            access::allow(storage.addr(), size);
-            // SAFETY: by this function's contract.
-            unsafe { self.rebuild_index(storage.cast(), slots) };
-        }
+        let end = self.lowest.saturating_add(self.extent).max(plan.start.saturating_add(plan.span));
+        self.lowest = if self.is_empty() { plan.start } else { self.lowest.min(plan.start) };
+        self.extent = end - self.lowest;
     }
 
     /// Makes the region of the plan `from` as long as that of `to`, by moving its metadata up. It
@@ -269,35 +286,37 @@ impl Map {
     /// # Safety
     ///
     /// Both plans are [`Plan::inside`] the same start, and the first is that of a region. The further
-    /// bytes are as those of [`add`](Self::add). The index was never published.
+    /// bytes are as those of [`add`](Self::add). The tree has no mirror.
     pub(crate) unsafe fn extend(&mut self, from: &Plan, to: &Plan) -> bool {
         if to.len < from.len + CELL {
             return false;
         }
-        to.allow_metadata();
-        // SAFETY: both plans lie in the region. The header is read before anything overwrites it,
-        // the copy may overlap, and everything that led to the old header is replaced.
+        self.finder = Finder::NEW;
+        // SAFETY: by this function's contract. Nothing leads to the old header when it is overwritten.
         unsafe {
-            let links = from.header.read().links;
-            #[cfg(feature = "hardened")]
-            Region::erase_at(from.header.addr());
-            ptr::copy(from.records, to.records, from.pages());
-            to.records.add(from.pages()).write_bytes(0, to.pages() - from.pages());
-            to.header.write(to.region(links));
-            self.directory.replace(from.header, NonNull::new_unchecked(to.header));
-            match self.index.slots() {
-                (_, 1) => self.index = Index::of(&*to.header),
-                (slots, len) => self.rebuild_index(slots, len),
+            self.regions.remove(&*from.header);
+            if Hardening::IS_ON {
+                Region::erase_before(from.start + from.span);
             }
+            to.inherit_records(from);
+            self.insert(to);
         }
-        self.sections += sections(to.start, to.span) - sections(from.start, from.span);
-        self.enclose(to);
         true
+    }
+
+    /// The marks at the ends of regions that nothing continues, which are in no page's record.
+    pub(crate) fn outer_marks(&self) -> usize {
+        let is_marked = |region: &&Region| {
+            let (end, pages) = (region.data_end(), region.data_pages());
+            let is_continued = region.len == region.span && self.neighbour(region, end).is_some();
+            Page::containing(end) == pages.end && !is_continued && self.mark(region, end).get()
+        };
+        self.iter().filter(is_marked).count()
     }
 
     pub(crate) fn validate(&self) -> Result<(), Corruption> {
         let mut reached = 0;
-        for region in self.regions() {
+        for region in self.iter() {
             let Region { start, len, span, .. } = *region;
             ensure(start >= reached, "regions overlap or are out of order", start)?;
             ensure(len != 0 && len <= span, "a region's header is damaged", start)?;
@@ -305,74 +324,46 @@ impl Map {
             ensure(is_found, "a search misses a region", start)?;
             reached = start.saturating_add(span);
         }
-        Ok(())
-    }
-
-    pub(super) fn index(&self) -> Index {
-        self.index
-    }
-
-    pub(super) fn frame_offset(&self) -> usize {
-        self.frame_offset.unwrap_or(0)
-    }
-
-    fn enclose(&mut self, plan: &Plan) {
-        let end = self.lowest.saturating_add(self.extent).max(plan.start.saturating_add(plan.span));
-        self.lowest = self.lowest.min(plan.start);
-        self.extent = end - self.lowest;
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Index::new`].
-    #[cold]
-    #[inline(never)]
-    unsafe fn rebuild_index(&mut self, slots: *mut Slot, len: usize) {
-        // SAFETY: by this function's contract, and the regions are this map's.
-        unsafe {
-            (self.index, self.is_indexed) = (Index::new(slots, len), true);
-            // Most addresses are in the large regions, so those get their first slots.
-            for is_large in [true, false] {
-                for region in self.directory.iter() {
-                    if (sections(region.start, region.span) > 2) == is_large {
-                        self.is_indexed &= self.index.enter(region);
-                    }
-                }
-            }
-        }
-    }
-
-    fn search_all(&self, address: usize) -> Option<&Region> {
-        match self.index.search(address) {
-            None if !self.is_indexed => {
-                self.directory.around(address).0.filter(|region| region.contains(address))
-            }
-            found => found,
-        }
+        ensure(reached == self.lowest.saturating_add(self.extent), "a search misses a region", 0)
     }
 
     #[cold]
     #[inline(never)]
-    fn search_known(&self, address: usize) -> &Region {
-        let Some(region) = (self.search)(self, address) else { corrupt() };
-        region
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn search_record(&self, address: usize) -> &Record {
-        let Some(record) = self.search_known(address).record(address) else { corrupt() };
-        record
+    fn search_record(&self, page: Page) -> &Record {
+        // SAFETY: the region has the address.
+        unsafe { self.region(page.address()).record_at(page.address()) }
     }
 
     #[cold]
     #[inline(never)]
     fn search_neighbour(&self, region: &Region, address: usize) -> Option<&Record> {
-        let other = (self.search)(self, address)?;
+        let other = self.regions.find(address)?;
         if region.continues(other) { other.record(address) } else { None }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search_boundary(&self, region: &Region, address: usize) -> &Record {
+        match self.search_neighbour(region, address) {
+            Some(record) => record,
+            // SAFETY: the address follows a byte of that region, so it is in it or at its end. Data ends
+            // there, so by the invariant of regions it has a record.
+            None => unsafe { self.region(address.wrapping_sub(1)).record_at(address) },
+        }
     }
 }
 
+impl Region {
+    /// The page of a physical frame, if it is data of this region.
+    #[inline]
+    pub(crate) fn page_of(&self, frame: usize) -> Option<Page> {
+        let page = Page::new(frame.wrapping_sub(self.frame_offset));
+        let is_in = Page::containing(page.address()) == page && self.has_data_at(page.address());
+        if is_in && self.backing == Backing::Physical { Some(page) } else { None }
+    }
+}
+
+#[cold]
 fn corrupt() -> ! {
     panic!("kheap: the heap is corrupt: a list points outside it")
 }

@@ -1,13 +1,14 @@
-//! Where a region's data, records and header go. Making a plan touches no memory.
+//! Where a region's data and metadata go. Making a plan touches no memory.
 
-use super::directory::Links;
-use super::{Backing, CELL, Record, Region};
+use core::ptr;
+
+use super::{Backing, CELL, Record, Region, Summary, WORD_PAGES};
 use crate::error::RegionError;
 use crate::raw::access;
-use crate::raw::align::{GRANULE, PAGE_SHIFT, PAGE_SIZE, down, padding};
-use crate::raw::sync::AtomicPtr;
+use crate::raw::align::{GRANULE, PAGE_SHIFT, PAGE_SIZE, down, padding, up};
+use crate::raw::tree::Branches;
 
-const HEADER: usize = size_of::<Region>().next_multiple_of(GRANULE);
+pub(super) const HEADER: usize = size_of::<Region>().next_multiple_of(GRANULE);
 const _: () = assert!(align_of::<Region>() <= GRANULE && align_of::<Record>() <= GRANULE);
 
 #[derive(Clone, Copy)]
@@ -19,7 +20,8 @@ pub(crate) struct Plan {
     pub(crate) backing: Backing,
     pub(super) frame_offset: usize,
     pub(super) header: *mut Region,
-    pub(super) records: *mut Record,
+    /// The records, and the summary behind them.
+    records: *mut u8,
     own_pages: u32,
 }
 
@@ -42,21 +44,15 @@ impl Plan {
         let skipped = Self::skipped(start.expose_provenance());
         let span = down(size.saturating_sub(skipped), GRANULE);
         let base = start.wrapping_add(skipped);
-        let pages = (base.addr() % PAGE_SIZE + span).div_ceil(PAGE_SIZE);
-        let len = span.saturating_sub(Self::metadata(pages));
-        if len < CELL {
+        let mut plan = Self { span, ..Self::apart(base.addr(), 0, base) };
+        let (records, summary) = plan.sizes();
+        plan.len = span.saturating_sub(records + summary + HEADER);
+        if plan.len < CELL {
             return Err(RegionError::TooSmall);
         }
-        Ok(Self {
-            start: base.addr(),
-            span,
-            len,
-            backing: Backing::Plain,
-            frame_offset: 0,
-            header: base.wrapping_add(span - HEADER).cast(),
-            records: base.wrapping_add(len).cast(),
-            own_pages: 0,
-        })
+        plan.records = base.wrapping_add(plan.len);
+        plan.header = base.wrapping_add(span - HEADER).cast();
+        Ok(plan)
     }
 
     /// A `Plain` region of `pages` pages, whose [`metadata`](Self::metadata) is at `storage`, which
@@ -69,7 +65,7 @@ impl Plan {
             backing: Backing::Plain,
             frame_offset: 0,
             header: storage.cast(),
-            records: storage.wrapping_add(HEADER).cast(),
+            records: storage.wrapping_add(HEADER),
             own_pages: 0,
         }
     }
@@ -85,12 +81,13 @@ impl Plan {
         Self { backing: Backing::Mapped, own_pages: own_pages as u32, ..self }
     }
 
-    /// The bytes of the header and the records of a region of `pages` pages.
+    /// The most bytes of metadata that a region of `pages` pages has. It is a multiple of a granule.
     pub(crate) const fn metadata(pages: usize) -> usize {
-        pages.saturating_mul(size_of::<Record>()).saturating_add(HEADER)
+        let summary = up((pages / WORD_PAGES + 2) * size_of::<Summary>(), GRANULE);
+        pages.saturating_add(1).saturating_mul(size_of::<Record>()).saturating_add(summary + HEADER)
     }
 
-    /// The number of records.
+    /// The pages that the region has a byte of.
     pub(crate) fn pages(&self) -> usize {
         (self.start % PAGE_SIZE + self.span).div_ceil(PAGE_SIZE)
     }
@@ -101,20 +98,59 @@ impl Plan {
     ///
     /// The memory of the metadata is valid, and the caller's.
     pub(crate) unsafe fn clear_records(&self) {
-        self.allow_metadata();
-        // SAFETY: by this function's contract, and zeros are valid records.
-        unsafe { self.records.write_bytes(0, self.pages()) };
+        let (records, summary) = self.sizes();
+        access::allow(self.records.addr(), records + summary);
+        // SAFETY: by this function's contract, and zeros are valid records and summaries.
+        unsafe { self.records.write_bytes(0, records + summary) };
     }
 
-    pub(super) fn allow_metadata(&self) {
-        access::allow(self.records.addr(), self.pages() * size_of::<Record>());
-        access::allow(self.header.addr(), HEADER);
+    /// Moves the records and the summary of `old` here, and makes the further pages `Plain`.
+    ///
+    /// # Safety
+    ///
+    /// Both plans are [`inside`](Self::inside) the same start, and this one has more data. Its memory
+    /// is valid and the caller's.
+    pub(super) unsafe fn inherit_records(&self, old: &Self) {
+        let ((records, summary), (old_records, old_summary)) = (self.sizes(), old.sizes());
+        access::allow(self.records.addr(), records + summary);
+        // SAFETY: by this function's contract. Both parts move up, so the upper one goes first.
+        unsafe {
+            ptr::copy(old.records.add(old_records), self.records.add(records), old_summary);
+            ptr::copy(old.records, self.records, old_records);
+            self.records.add(old_records).write_bytes(0, records - old_records);
+            self.records.add(records + old_summary).write_bytes(0, summary - old_summary);
+        }
     }
 
-    pub(super) fn region(&self, links: Links) -> Region {
+    /// # Safety
+    ///
+    /// As for [`clear_records`](Self::clear_records).
+    pub(super) unsafe fn write_header(&self) {
         let Self { start, span, len, backing, frame_offset, own_pages, .. } = *self;
-        let records = self.records.wrapping_sub(start >> PAGE_SHIFT);
-        let itself = AtomicPtr::new(self.header);
-        Region { start, span, records, len, frame_offset, backing, own_pages, itself, links }
+        let (first, branches) = (start >> PAGE_SHIFT, Branches::NONE);
+        let records = self.records.cast::<Record>().wrapping_sub(first);
+        let summaries = self.records.wrapping_add(self.sizes().0).cast::<Summary>();
+        let summaries = summaries.wrapping_sub(first / WORD_PAGES);
+        let region = Region {
+            start,
+            span,
+            records,
+            frame_offset,
+            len,
+            summaries,
+            branches,
+            backing,
+            own_pages,
+        };
+        access::allow(self.header.addr(), HEADER);
+        // SAFETY: by this function's contract.
+        unsafe { self.header.write(region) };
+    }
+
+    /// The bytes of the records, and of the summary. Data that ends with the region has one more record.
+    fn sizes(&self) -> (usize, usize) {
+        let words = ((self.start >> PAGE_SHIFT) % WORD_PAGES + self.pages()).div_ceil(WORD_PAGES);
+        let records = self.pages() + (self.len == self.span) as usize;
+        (records * size_of::<Record>(), up(words * size_of::<Summary>(), GRANULE))
     }
 }

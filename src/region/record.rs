@@ -1,24 +1,26 @@
 //! The record of one page, as Linux has a `struct page`.
 //!
 //! ```text
-//!  kind    | words[0]   words[1]    | detail   tag          used      free
+//!  kind    | words[0]     words[1]  | detail   tag          used      free
 //!  --------+------------------------+------------------------------------------------
-//!  Plain   | 128 marks of the bins  | 2 marks
-//!  Free    | next       prev        | order                 band
-//!  Absent  | next       prev        | order                 band
-//!  Slab    | next       prev        | mixed    owner        objects   first hole
-//!  Run     |            pages       |          more owners
-//!  Run     |            address     | order    more owners             (from a cache)
-//!  Cached  | next       address     | order
-//!  Guard   |            pages       |
-//!  Mapped  | next       pages       |
+//!  Plain   | 128 marks of the bins  |
+//!  Free    | next         prev      | order    blocks       band      blocks
+//!  Slab    | next         prev      | mixed    owner        objects   first hole
+//!  Run     |              pages     | length   more owners
+//!  Cached  | label        next      | length
+//!  Guard   |              pages     |
+//!  Mapped  | next         pages     |
 //! ```
+//!
+//! The lowest bit of `words[0]` is a mark of the bins in every kind of record, since a free extent may
+//! end where any page starts. So a page's edge is no special case for them.
 //!
 //! Invariant: only the first page of a block, slab or run says what it is. The others are `Plain`
 //! and have no marks, as are the bins' pages that hold no end of a free extent. So any number of
 //! pages change hands by a write to one record.
 
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
+use crate::raw::block::Block;
 use crate::raw::sync::{AtomicU32, Cell, Ordering};
 
 /// The bytes that one mark stands for.
@@ -31,13 +33,19 @@ pub(crate) struct Page(usize);
 impl Page {
     /// The number is that of an address, or one more than the last such.
     #[inline(always)]
-    pub(crate) fn new(number: usize) -> Self {
+    pub(crate) const fn new(number: usize) -> Self {
         Self(number)
     }
 
     #[inline]
     pub(crate) fn containing(address: usize) -> Self {
         Self(address >> PAGE_SHIFT)
+    }
+
+    /// The first page that starts at or after `address`.
+    #[inline]
+    pub(crate) fn from_next(address: usize) -> Self {
+        Self(address.div_ceil(PAGE_SIZE))
     }
 
     #[inline(always)]
@@ -65,16 +73,50 @@ impl Page {
     pub(crate) fn since(self, earlier: Self) -> usize {
         self.0.wrapping_sub(earlier.0)
     }
+}
 
-    /// A link is a page's number plus one, so that 0 can stand for none.
-    #[inline]
-    pub(super) fn to_link(self) -> usize {
-        self.0.wrapping_add(1)
+/// Pages in a row that nobody but their holder uses. Their records are `Plain`, and have no marks but
+/// at the two edges. Unlike a [`Block`], they may be frame 0, and need not be mapped.
+pub(crate) struct Pages {
+    first: Page,
+    count: usize,
+}
+
+impl Pages {
+    /// # Safety
+    ///
+    /// The pages are as the type says, and the caller's to give away.
+    #[inline(always)]
+    pub(crate) unsafe fn new(first: Page, count: usize) -> Self {
+        Self { first, count }
     }
 
+    /// The pages of a block that starts and ends at the edges of pages.
     #[inline]
-    pub(super) fn from_link(link: usize) -> Option<Self> {
-        if link == 0 { None } else { Some(Self(link - 1)) }
+    pub(crate) fn of(block: Block) -> Self {
+        debug_assert!((block.start() | block.size()) % PAGE_SIZE == 0);
+        let first = Page::from_next(block.start());
+        Self { first, count: Page::containing(block.end()).0.saturating_sub(first.0) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn first(&self) -> Page {
+        self.first
+    }
+
+    #[inline(always)]
+    pub(crate) fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Their bytes. It is `None` only for the page at null, which no heap has.
+    #[inline]
+    pub(crate) fn into_block(self) -> Option<Block> {
+        if self.first.address() == 0 {
+            return None;
+        }
+        // SAFETY: the bytes were this value's.
+        Some(unsafe { Block::new(self.first.address(), self.count << PAGE_SHIFT) })
     }
 }
 
@@ -87,8 +129,6 @@ impl Kind {
     pub(crate) const PLAIN: Self = Self(0);
     /// A free buddy block.
     pub(crate) const FREE: Self = Self(1 << 5);
-    /// A buddy block of address space with no memory behind it.
-    pub(crate) const ABSENT: Self = Self(2 << 5);
     pub(crate) const SLAB: Self = Self(3 << 5);
     /// Pages that were handed out.
     pub(crate) const RUN: Self = Self(4 << 5);
@@ -106,17 +146,54 @@ const DETAIL: u32 = (1 << 5) - 1;
 const KIND: u32 = 7 << 5;
 pub(super) const TAG_SHIFT: u32 = 8;
 
-/// One of the two ends of a free extent.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Side {
-    Start = 1,
-    End = 2,
+/// The bit that says whether a free extent starts or ends in one cell.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark<'a> {
+    word: &'a Cell<u64>,
+    bit: u64,
+}
+
+impl Mark<'_> {
+    /// As [`Record::mark`], in fewer instructions.
+    ///
+    /// # Safety
+    ///
+    /// `records` is where the record of page 0 would be, and the page of `address` has one.
+    #[inline(always)]
+    pub(super) unsafe fn among(records: *const Record, address: usize) -> Self {
+        // A record is three words, and the first two stand for half a page each.
+        let index = (address >> (PAGE_SHIFT - 1)).wrapping_add(address >> PAGE_SHIFT);
+        // SAFETY: by this function's contract.
+        let word = unsafe { &*records.cast::<Cell<u64>>().wrapping_add(index) };
+        Self { word, bit: 1 << (address / CELL % 64) }
+    }
+
+    #[inline]
+    pub(crate) fn get(self) -> bool {
+        self.word.get() & self.bit != 0
+    }
+
+    #[inline]
+    pub(crate) fn set(self, marked: bool) {
+        self.word.set(if marked {
+            self.word.get() | self.bit
+        } else {
+            self.word.get() & !self.bit
+        });
+    }
+
+    /// Flips it, and returns whether it was set.
+    #[inline]
+    pub(crate) fn flip(self) -> bool {
+        self.word.replace(self.word.get() ^ self.bit) & self.bit != 0
+    }
 }
 
 /// All zeros is a valid record: `Plain`, with no marks.
 ///
-/// The holder of the heap's lock owns every record, but for a `Run` or `Cached` one. That belongs to
-/// whoever has the run. Anybody may read its state, and whoever shares a frame may change it.
+/// The holder of the heap's lock owns every record, but for the state and `words[1]` of a `Run` or
+/// `Cached` one. Those belong to whoever has the run. Anybody may read a state, and whoever shares a
+/// frame may change it.
 #[repr(C)]
 pub(crate) struct Record {
     pub(super) words: [Cell<u64>; 2],
@@ -125,7 +202,6 @@ pub(crate) struct Record {
     pub(crate) free: Cell<u16>,
 }
 
-// 0.59% of a page.
 const _: () = assert!(size_of::<Record>() == 24);
 
 impl Record {
@@ -156,10 +232,22 @@ impl Record {
         self.state.store(kind.0 | detail as u32 | (tag as u32) << TAG_SHIFT, Ordering::Relaxed);
     }
 
-    /// Makes the page `Plain`, with no marks.
+    /// A number of 40 bits, in the tag and in `free`.
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        self.tag() << u16::BITS | self.free.get() as usize
+    }
+
+    #[inline]
+    pub(crate) fn set_count(&self, count: usize) {
+        self.set_state(self.kind(), self.detail(), count >> u16::BITS);
+        self.free.set(count as u16);
+    }
+
+    /// Makes the page `Plain`, with no marks but that of its start.
     #[inline]
     pub(crate) fn clear(&self) {
-        self.words[0].set(0);
+        self.words[0].set(self.words[0].get() & 1);
         self.words[1].set(0);
         self.set_kind(Kind::PLAIN, 0);
     }
@@ -167,55 +255,32 @@ impl Record {
     /// Link 0 is the next page in a list, and link 1 the one before.
     #[inline]
     pub(crate) fn link(&self, which: usize) -> Option<Page> {
-        Page::from_link(self.words[which].get() as usize)
+        // A link is a page's number plus one, so that 0 can stand for none. It lies above the mark.
+        match (self.words[which % 2].get() >> 1) as usize {
+            0 => None,
+            link => Some(Page(link - 1)),
+        }
     }
 
     #[inline]
     pub(crate) fn set_link(&self, which: usize, page: Option<Page>) {
-        self.words[which].set(if let Some(page) = page { page.to_link() as u64 } else { 0 });
+        let (word, link) =
+            (&self.words[which % 2], if let Some(page) = page { page.0 + 1 } else { 0 });
+        word.set((link as u64) << 1 | if which == 0 { word.get() & 1 } else { 0 });
     }
 
-    /// Whether the mark of the boundary at `address` is set. See [`set_mark`](Self::set_mark).
+    /// The mark of the cell of `address`, which is the start of this page, or any address in it if the
+    /// page is the bins'.
     #[inline]
-    pub(crate) fn is_marked(&self, address: usize, side: Side) -> bool {
-        if address % PAGE_SIZE == 0 {
-            return self.kind() == Kind::PLAIN && self.detail() & side as usize != 0;
-        }
-        self.words[address / CELL / 64 % 2].get() & 1 << (address / CELL % 64) != 0
-    }
-
-    /// Notes whether a free extent that lies in this page, at least in part, has its `side` at
-    /// `address`. Inside a page, all boundaries in one cell share a mark, whichever side they are.
-    /// The page's own two edges have a mark each, since another kind of page may lie beyond them.
-    #[inline]
-    pub(crate) fn set_mark(&self, address: usize, side: Side, marked: bool) {
-        if address % PAGE_SIZE == 0 {
-            let others = self.detail() & !(side as usize);
-            return self
-                .set_kind(Kind::PLAIN, if marked { others | side as usize } else { others });
-        }
-        let (word, bit) = (&self.words[address / CELL / 64 % 2], 1 << (address / CELL % 64));
-        word.set(if marked { word.get() | bit } else { word.get() & !bit });
-    }
-
-    /// Flips the mark of a boundary inside this page, and returns whether it was set.
-    #[inline]
-    pub(crate) fn flip_mark(&self, address: usize) -> bool {
-        let (word, bit) = (&self.words[address / CELL / 64 % 2], 1 << (address / CELL % 64));
-        let old = word.get();
-        word.set(old ^ bit);
-        old & bit != 0
+    pub(crate) fn mark(&self, address: usize) -> Mark<'_> {
+        Mark { word: &self.words[address / CELL / 64 % 2], bit: 1 << (address / CELL % 64) }
     }
 
     /// The number of marks.
     pub(crate) fn marks(&self) -> usize {
-        let words = || {
-            [self.words[0].get(), self.words[1].get(), self.state.load(Ordering::Relaxed).into()]
-        };
-        if self.kind() == Kind::PLAIN {
-            words().iter().map(|word| word.count_ones() as usize).sum()
-        } else {
-            0
+        match self.kind() {
+            Kind::PLAIN => self.words.iter().map(|word| word.get().count_ones() as usize).sum(),
+            _ => self.mark(0).get().into(),
         }
     }
 }

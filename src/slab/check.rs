@@ -22,7 +22,7 @@ impl Slabs {
             validate_holes(map, shape, page)?;
             (prev, room) = (Some(page), room + shape.capacity() - used);
         }
-        let adds_up = self.objects + room == self.slabs as usize * shape.capacity();
+        let adds_up = self.objects + room == self.slabs() * shape.capacity();
         ensure(adds_up, "the count of a slab's objects is wrong", 0)
     }
 }

@@ -7,7 +7,8 @@
 //!
 //! The survivors stay where they are. When one is freed, its page's record sends it to the bins.
 
-use super::{Class, NO_HOLE, Slabs, next_hole};
+use super::{Class, NO_HOLE, Slabs};
+use crate::raw::access::peek_in;
 use crate::raw::align::{MIN_BLOCK, PAGE_SIZE};
 use crate::raw::bitmap::Bitmap;
 use crate::raw::block::Block;
@@ -57,7 +58,7 @@ impl Slabs {
             free.insert((hole as usize).checked_div(stride)?);
             // SAFETY: a hole is free, and holds the next offset.
             (hole, touched) =
-                (unsafe { next_hole(holes.page + hole as usize, stride) }, touched + 1);
+                (unsafe { peek_in(holes.page + hole as usize, stride) } as u16, touched + 1);
         }
         let (mut taken_until, mut best) = (0, 0);
         for index in 0..touched {
@@ -75,7 +76,6 @@ impl Slabs {
         }
         self.close(map, record);
         self.objects -= used;
-        self.in_bins += used as u32;
         Some(holes)
     }
 }

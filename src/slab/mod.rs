@@ -6,6 +6,8 @@
 //!                             record.free: each hole holds the offset of the next
 //! ```
 //!
+//! A slab is a block of the bins: it is cut from them, and merges back when it is empty.
+//!
 //! Invariant: the objects that were ever used are a prefix of the slab, so a slab with no hole
 //! hands out the object at index `used`. A slab is in its set's list if and only if it has room.
 //! No slab is empty: the last free returns its pages.
@@ -18,7 +20,7 @@ mod tests;
 
 pub(crate) use class::{CLASSES, Class};
 
-use crate::raw::access::{self, poke};
+use crate::raw::access::{peek_in, poke};
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
 use crate::region::{Kind, Map, Page, PageList, Record};
@@ -73,19 +75,23 @@ impl Shape {
 }
 
 /// The slabs of one size class or named cache. Every call takes the same map and shape.
+///
+/// It is packed, since a `Heap` has 31 of them and may manage only a few pages.
 #[derive(Clone, Copy)]
+#[repr(C, packed(4))]
 pub(crate) struct Slabs {
     partial: PageList,
     /// The objects that are out.
     pub(crate) objects: usize,
-    pub(crate) slabs: u32,
-    /// For a size class: how many blocks of its size are in the bins instead.
-    pub(crate) in_bins: u32,
+    slabs: u32,
 }
 
 impl Slabs {
-    pub(crate) const EMPTY: Self =
-        Self { partial: PageList::EMPTY, objects: 0, slabs: 0, in_bins: 0 };
+    pub(crate) const EMPTY: Self = Self { partial: PageList::EMPTY, objects: 0, slabs: 0 };
+
+    pub(crate) fn slabs(&self) -> usize {
+        self.slabs as usize
+    }
 
     #[inline]
     pub(crate) fn has_room(&self) -> bool {
@@ -103,7 +109,7 @@ impl Slabs {
         if hole != NO_HOLE {
             start = page.address() + hole as usize;
             // SAFETY: a hole is free, and `give` left the next offset in it.
-            record.free.set(unsafe { next_hole(start, shape.stride) });
+            record.free.set(unsafe { peek_in(start, shape.stride) } as u16);
         } else if most > 1 {
             count = most.min(shape.capacity() - used);
         }
@@ -116,43 +122,27 @@ impl Slabs {
         Some(unsafe { Block::new(start, count * shape.stride) })
     }
 
-    /// Makes a slab of `pages`, which are `Plain` and have the shape's size and alignment, and takes
-    /// its first object. `tag` names the owner.
-    pub(crate) fn open(&mut self, map: &Map, shape: &Shape, mut pages: Block, tag: usize) -> Block {
+    /// Makes a slab of `pages`, which are `Plain` and have the shape's size and alignment. `tag` names
+    /// the owner. The caller goes on to take an object.
+    pub(crate) fn open(&mut self, map: &Map, shape: &Shape, pages: Block, tag: usize) {
+        debug_assert!(pages.size() == shape.bytes() && pages.start() % shape.align == 0);
         let first = Page::containing(pages.start());
         let record = map.record(first);
         record.set_state(Kind::SLAB, 0, tag);
-        record.used.set(1);
+        record.used.set(0);
         record.free.set(NO_HOLE);
-        if !shape.is_full(1) {
-            self.partial.push(map, first, record);
-        }
+        self.partial.push(map, first, record);
         self.slabs += 1;
-        self.objects += 1;
-        let _kept_by_the_slab = pages.split_off(shape.stride);
-        pages
-    }
-
-    /// Makes a slab of `class` of each of `pages`, which are `Plain`, and takes all their objects. The
-    /// result has the slabs' tails too, which stay theirs.
-    pub(crate) fn open_full(&mut self, map: &Map, class: Class, pages: Block) -> Block {
-        let (mut page, capacity) = (Page::containing(pages.start()), class.shape().capacity());
-        while page.address() != pages.end() {
-            let record = map.record(page);
-            record.set_state(Kind::SLAB, 0, class.index());
-            record.used.set(capacity as u16);
-            record.free.set(NO_HOLE);
-            self.slabs += 1;
-            self.objects += capacity;
-            page = page.plus(1);
-        }
-        pages
     }
 
     /// Takes back an object of these slabs. If that empties its slab, returns the slab's pages, now
-    /// `Plain`. `record` is that of the slab's first page. O(1).
+    /// `Plain`. O(1).
+    ///
+    /// # Safety
+    ///
+    /// The object came from [`take`](Self::take), and `record` is that of its slab's first page.
     #[inline]
-    pub(crate) fn give(
+    pub(crate) unsafe fn give(
         &mut self,
         map: &Map,
         shape: &Shape,
@@ -178,8 +168,8 @@ impl Slabs {
 
     /// The bytes that are free in these slabs, and the bytes in their tails.
     pub(crate) fn slack(&self, shape: &Shape) -> (usize, usize) {
-        let (slabs, room) = (self.slabs as usize, self.slabs as usize * shape.capacity());
-        ((room - self.objects) * shape.stride, slabs * shape.bytes() - room * shape.stride)
+        let room = self.slabs() * shape.capacity();
+        ((room - self.objects) * shape.stride, self.slabs() * shape.bytes() - room * shape.stride)
     }
 
     /// Forgets a listed slab.
@@ -189,19 +179,4 @@ impl Slabs {
         record.clear();
         self.slabs -= 1;
     }
-}
-
-/// The offset of the hole after the one at `address`, which has `size` bytes.
-///
-/// # Safety
-///
-/// A hole is there.
-#[inline(always)]
-unsafe fn next_hole(address: usize, _size: usize) -> u16 {
-    // SAFETY: by this function's contract.
-    #[cfg(feature = "hardened")]
-    return unsafe { access::peek_in(address, _size) } as u16;
-    // SAFETY: by this function's contract.
-    #[cfg(not(feature = "hardened"))]
-    return unsafe { access::peek(address) } as u16;
 }

@@ -11,6 +11,7 @@ use crate::raw::access::poke;
 use crate::raw::align::{GRANULE, PAGE_SIZE};
 use crate::region::tests::Ground;
 use crate::region::{Kind, Page, Record};
+use crate::tuning::LARGEST_CLASS;
 
 /// The least that a survivor of a dissolved slab takes.
 const SMALLEST: usize = 32;
@@ -29,9 +30,8 @@ impl Rig {
         let mut rig = Self { ground, slabs: Slabs::EMPTY, class };
         // SAFETY: the page is new.
         let page = unsafe { rig.ground.block(0, PAGE_SIZE) };
-        let first = rig.slabs.open(&rig.ground.map, &class.shape(), page, class.index());
-        assert_eq!((first.start(), first.size()), (rig.ground.start, size));
-        (1..used).for_each(|index| assert_eq!(rig.take(1), Some(index * size..(index + 1) * size)));
+        rig.slabs.open(&rig.ground.map, &class.shape(), page, class.index());
+        (0..used).for_each(|index| assert_eq!(rig.take(1), Some(index * size..(index + 1) * size)));
         rig
     }
 
@@ -51,10 +51,12 @@ impl Rig {
 
     /// Frees a live object, and returns whether the page came back.
     fn give(&mut self, offset: usize) -> bool {
-        // SAFETY: each test frees only what is live, and never uses it.
-        let object = unsafe { self.ground.block(offset, self.class.size()) };
         let (map, record) = (&self.ground.map, self.ground.record(0));
-        let page = self.slabs.give(map, &self.class.shape(), record, object);
+        // SAFETY: each test frees only live objects of this slab, and never uses them.
+        let page = unsafe {
+            let object = self.ground.block(offset, self.class.size());
+            self.slabs.give(map, &self.class.shape(), record, object)
+        };
         assert_eq!(self.fault(), None);
         page.inspect(|page| assert_eq!((page.start(), page.size()), (self.ground.start, PAGE_SIZE)))
             .is_some()
@@ -82,9 +84,12 @@ impl Rig {
 }
 
 #[test]
-fn each_multiple_of_8_from_16_to_256_has_its_class() {
-    let sizes: Vec<_> = (0..400).step_by(GRANULE).filter_map(Class::of).map(Class::size).collect();
-    assert!(sizes.iter().copied().eq((16..=256).step_by(GRANULE)) && sizes.len() == CLASSES);
+fn each_multiple_of_8_from_16_to_the_largest_has_its_class() {
+    let sizes: Vec<_> =
+        (0..2 * LARGEST_CLASS).step_by(GRANULE).filter_map(Class::of).map(Class::size).collect();
+    assert!(
+        sizes.iter().copied().eq((16..=LARGEST_CLASS).step_by(GRANULE)) && sizes.len() == CLASSES
+    );
 }
 
 #[test]
@@ -117,10 +122,21 @@ fn a_full_slab_has_room_after_a_free_and_the_last_free_returns_its_page() {
 }
 
 #[test]
+fn the_mark_of_an_extent_that_ends_at_a_slab_outlives_the_slab() {
+    for is_dissolved in [false, true] {
+        let mut rig = Rig::new(256, 16);
+        rig.ground.record(0).mark(rig.ground.start).set(true);
+        (1..16).for_each(|index| assert!(!rig.give(index * 256)));
+        assert!(if is_dissolved { rig.dissolve(0).is_some() } else { rig.give(0) });
+        assert!(rig.ground.record(0).mark(rig.ground.start).get() && rig.ground.marks() == 1);
+    }
+}
+
+#[test]
 fn a_dissolved_slab_gives_its_holes_its_unused_objects_and_its_tail() {
     let mut rig = Rig::sparse(200, 10, &[1, 2, 6]);
     assert_eq!(rig.dissolve(0).unwrap(), [0..200, 600..1200, 1400..PAGE_SIZE]);
-    assert_eq!((rig.slabs.slabs, rig.slabs.objects, rig.slabs.in_bins), (0, 0, 3));
+    assert_eq!((rig.slabs.slabs, rig.slabs.objects), (0, 0));
     assert_eq!(rig.ground.marks(), 0);
     assert_eq!(Rig::sparse(256, 16, &[0, 7, 15]).dissolve(0).unwrap(), [256..1792, 2048..3840]);
 }
@@ -138,7 +154,7 @@ fn a_slab_stays_if_a_survivor_has_no_room_to_widen_or_has_shrunk() {
     for mut rig in [Rig::sparse(16, 9, &[3, 4]), Rig::sparse(16, 256, &[255]), mixed] {
         let before = rig.slabs.objects;
         assert_eq!(rig.dissolve(0), None);
-        assert_eq!((rig.slabs.objects, rig.slabs.in_bins), (before, 0));
+        assert_eq!({ rig.slabs.objects }, before);
         assert!(rig.take(1).is_some());
     }
 }

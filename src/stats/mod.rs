@@ -13,8 +13,8 @@ pub use summary::Stats;
 pub use walk::{Owner, PageRun};
 
 use crate::buddy::{ORDERS, Zone};
-use crate::engine::Core;
 use crate::engine::named::CacheName;
+use crate::engine::{Caches, Core};
 use crate::error::CacheError;
 use crate::slab::{Class, Shape, Slabs};
 use tables::Text;
@@ -35,7 +35,7 @@ pub struct Inspect<'a>(&'a dyn Source);
 
 /// A heap that lends out what its lock guards.
 pub(crate) trait Source {
-    fn lend(&self, f: &mut dyn FnMut(&Core));
+    fn lend(&self, f: &mut dyn FnMut(&Core, &dyn Caches));
 }
 
 /// The figures of one size class or named cache.
@@ -70,9 +70,9 @@ impl CacheInfo {
             is_named,
             object_size: shape.stride,
             active: slabs.objects,
-            objects: slabs.slabs as usize * shape.capacity(),
+            objects: slabs.slabs() * shape.capacity(),
             reserve: 0,
-            slabs: slabs.slabs as usize,
+            slabs: slabs.slabs(),
             objects_per_slab: shape.capacity(),
             pages_per_slab: shape.pages,
         }
@@ -88,23 +88,23 @@ impl<'a> Inspect<'a> {
     pub fn caches(self) -> impl Iterator<Item = CacheInfo> + 'a {
         let mut next = 0;
         iter::from_fn(move || {
-            let (tag, info) = self.read(|core| {
+            let (tag, info) = self.read(|core, caches| {
                 if let Some(class) = Class::at(next) {
                     let (name, slabs) = (CacheName::of_class(class.size()), core.pool.class(class));
                     return Some((next, CacheInfo::new(name, false, class.shape(), slabs)));
                 }
-                let cache = core.named.iter().find(|cache| cache.state.tag.get() >= next)?;
-                let mut info = CacheInfo::new(cache.name, true, cache.shape, &cache.slabs());
-                info.objects += cache.state.outside.get();
-                (info.active, info.reserve) = (cache.live(), cache.state.reserved.get());
-                Some((cache.state.tag.get(), info))
+                let cache = core.named.iter_from(next).next()?;
+                let mut info = CacheInfo::new(cache.name, true, cache.shape, &cache.slabs.get());
+                info.objects += cache.outside.get();
+                (info.active, info.reserve) = (cache.live(caches), cache.reserve.len());
+                Some((cache.tag.get(), info))
             })?;
             next = tag + 1;
             Some(info)
         })
     }
 
-    /// How many free buddy blocks of each order `zone` has. It walks the [`pages`](Self::pages).
+    /// How many free buddy blocks of each order `zone` has. O(1).
     pub fn free_blocks(self, zone: Zone) -> [usize; ORDERS] {
         self.census(zone).unwrap_or([0; ORDERS])
     }
@@ -112,7 +112,7 @@ impl<'a> Inspect<'a> {
     /// All pages with their owners, region by region. Each step takes the lock for a bounded time.
     pub fn pages(self) -> impl Iterator<Item = PageRun> + 'a {
         let mut place = walk::Place::START;
-        iter::from_fn(move || self.read(|core| Some(place.step(core)?.0)))
+        iter::from_fn(move || self.read(|core, _| place.step(core)))
     }
 
     /// [`caches`](Self::caches) in the format of Linux's `/proc/slabinfo`.
@@ -139,22 +139,12 @@ impl<'a> Inspect<'a> {
 
     /// As [`free_blocks`](Self::free_blocks), if the zone has any memory.
     fn census(self, zone: Zone) -> Option<[usize; ORDERS]> {
-        let (mut counts, mut has_memory, mut place) = ([0; ORDERS], false, walk::Place::START);
-        let mut step = |core: &Core| {
-            let (run, its) = place.step(core)?;
-            has_memory |= its == zone;
-            if its == zone && run.owner == Owner::Free {
-                counts[run.pages.ilog2() as usize] += 1;
-            }
-            Some(())
-        };
-        while self.read(&mut step).is_some() {}
-        has_memory.then_some(counts)
+        self.read(|core, _| core.pool.census(zone))
     }
 
-    fn read<T>(self, mut f: impl FnMut(&Core) -> Option<T>) -> Option<T> {
+    fn read<T>(self, mut f: impl FnMut(&Core, &dyn Caches) -> Option<T>) -> Option<T> {
         let mut result = None;
-        self.0.lend(&mut |core| result = f(core));
+        self.0.lend(&mut |core, caches| result = f(core, caches));
         result
     }
 }

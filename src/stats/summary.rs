@@ -2,8 +2,7 @@
 
 use core::fmt;
 
-use crate::caching::Sizes;
-use crate::engine::{Core, Counts, Refusal};
+use crate::engine::{Core, Refusal, Tally};
 
 /// Where a heap's memory is, in bytes. `Display` prints it as a small table.
 ///
@@ -23,8 +22,7 @@ pub struct Stats {
     pub free: usize,
     /// The pages' records, the caches' tables, and the tails of slabs.
     pub metadata: usize,
-    /// The most that was ever live. It is exact to within what the caches of CPUs and the named
-    /// caches may hold.
+    /// The most that was ever live. It is exact to within what the caches of CPUs may hold.
     pub peak: usize,
     /// The size of a block that would be served now, at an alignment of up to 8, without growth.
     /// Cached blocks split free space, so flush the heap first to see the most.
@@ -36,29 +34,25 @@ pub struct Stats {
 }
 
 impl Stats {
-    /// Adds up a heap's figures. `caches` are the counts of its CPUs and its depot. `mapped` is the
-    /// bytes that are mapped on their own, and `idle` the part of them that has been freed.
+    /// Adds up a heap's figures. Its caches hold `cached` bytes, its CPUs have these `tallies`, and
+    /// `mapped` bytes are mapped on their own.
     pub(crate) fn of(
         core: &Core,
-        sizes: Sizes,
-        caches: &mut dyn Iterator<Item = &Counts>,
+        cached: usize,
+        tallies: &mut dyn Iterator<Item = &Tally>,
         mapped: usize,
-        idle: usize,
     ) -> Self {
-        let (named, total) = (core.named.totals(), core.pool.total() + mapped);
+        let (named, total) = (&core.named, core.pool.total() + mapped);
         let (free, metadata) = core.pool.free_and_metadata();
-        let (free, metadata) = (free + named.free, metadata + named.tails);
-        let (mut cached, mut live, mut peak) =
-            (named.cached + idle, core.tally.live(), core.tally.peak());
-        for counts in caches {
-            cached += counts.cached();
-            live = live.wrapping_add(counts.tally.live());
-            peak = peak.max(core.tally.peak_with(&counts.tally));
+        let (free, metadata) = (free + named.room - named.object_bytes, metadata + named.tails);
+        let (mut live, mut peak) = (core.tally.live(), core.tally.peak());
+        for tally in tallies {
+            live = live.wrapping_add(tally.live());
+            peak = peak.max(core.tally.peak_with(tally));
         }
         // Other CPUs go on while their counts are read, so the sums may be off for a moment.
         let lent = total - free - metadata;
-        let cached = cached.min(lent);
-        let live = live.wrapping_sub(named.cached_live);
+        let cached = (cached + named.reserved).min(lent);
         let is_below_zero = live > total + (usize::MAX - total) / 2;
         let live = if is_below_zero { 0 } else { live.min(lent - cached) };
         Self {
@@ -69,7 +63,7 @@ impl Stats {
             free,
             metadata,
             peak: peak.max(live),
-            largest: sizes.largest_within(core.pool.largest(cached)),
+            largest: core.pool.largest(cached),
             refusals: core.refusals,
             last_refusal: core.last_refusal,
         }

@@ -1,12 +1,11 @@
 //! The walk over all pages. Its place is an address, so the heap may change between two steps.
 
-use crate::buddy::Zone;
 use crate::engine::Core;
 use crate::engine::named::CacheName;
 use crate::raw::align::PAGE_SHIFT;
-use crate::region::{Backing, Kind, Page, Record, Region};
+use crate::region::{Backing, Kind, Page, Plane, Record, Region};
 use crate::slab::Class;
-use crate::tuning::RECORDS_PER_STEP;
+use crate::tuning::STEP_WORK;
 
 /// Pages in a row that have one owner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,8 +62,8 @@ pub(super) struct Place {
 impl Place {
     pub(super) const START: Self = Self { region: 0, next: 0 };
 
-    /// The next run, and its zone.
-    pub(super) fn step(&mut self, core: &Core) -> Option<(PageRun, Zone)> {
+    /// The next run.
+    pub(super) fn step(&mut self, core: &Core) -> Option<PageRun> {
         loop {
             let region = core.pool.map.at_or_after(self.region)?;
             let address = self.next.max(region.start());
@@ -76,23 +75,16 @@ impl Place {
                 (page, owner, pages)
             } else {
                 // The next region may start in the page that this one's data ends in.
-                let is_last_page =
-                    Page::containing(self.next - 1).number() < region.data_pages().end;
+                let is_last_page = Page::containing(self.next - 1) < region.data_pages().end;
                 self.next = if is_last_page { 0 } else { self.next };
-                self.region = region.start() + region.len();
-                (
-                    Page::new(region.metadata_pages().start),
-                    Owner::Metadata,
-                    region.metadata_pages().len(),
-                )
+                self.region = region.data_end();
+                let pages = region.metadata_pages();
+                (pages.start, Owner::Metadata, pages.end.since(pages.start))
             };
             if pages != 0 {
                 let is_physical = region.backing() == Backing::Physical;
                 let physical = is_physical.then(|| (region.frame(first) as u64) << PAGE_SHIFT);
-                return Some((
-                    PageRun { address: first.address(), physical, pages, owner },
-                    Zone::of(region, first),
-                ));
+                return Some(PageRun { address: first.address(), physical, pages, owner });
             }
         }
     }
@@ -102,11 +94,11 @@ impl Place {
 fn run_at(core: &Core, region: &Region, page: Page, record: &Record) -> (Owner, usize) {
     match record.kind() {
         Kind::FREE => (Owner::Free, 1 << record.detail()),
-        Kind::ABSENT => (Owner::Unmapped, 1 << record.detail()),
         Kind::GUARD => (Owner::Unmapped, record.pages()),
         Kind::RUN | Kind::MAPPED => (Owner::Pages, record.pages()),
         Kind::CACHED => (Owner::Cached, record.pages()),
         Kind::SLAB => slab_at(core, record),
+        _ if region.has(Plane::Absent, page) => (Owner::Unmapped, plain_pages(region, page)),
         _ => (Owner::Bins, plain_pages(region, page)),
     }
 }
@@ -124,13 +116,14 @@ fn slab_at(core: &Core, record: &Record) -> (Owner, usize) {
     (Owner::Slab { cache, is_named: class.is_none(), used, capacity }, shape.pages)
 }
 
-/// How many pages from `first` on have nothing that starts in them.
+/// How many pages from `first` on have nothing that starts in them, and are all mapped or all not.
 fn plain_pages(region: &Region, first: Page) -> usize {
     let mut pages = 1;
-    while pages < RECORDS_PER_STEP
+    while pages < STEP_WORK
         && region.has_data_at(first.plus(pages).address())
         && let Some(record) = region.record(first.plus(pages).address())
         && record.kind() == Kind::PLAIN
+        && region.has(Plane::Absent, first.plus(pages)) == region.has(Plane::Absent, first)
     {
         pages += 1;
     }

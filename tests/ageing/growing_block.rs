@@ -51,3 +51,8 @@ fn in_a_heap_with_no_room_for_a_second_copy() {
 fn in_a_heap_that_grows_with_it() {
     with_growing_heap(256 * MIB, |growth| growth, expect_few_copies);
 }
+
+#[test]
+fn when_it_is_mapped_on_its_own() {
+    with_growing_heap(256 * MIB, |growth| growth.map_alone_from(MIB), expect_few_copies);
+}

@@ -1,9 +1,16 @@
-//! A rule that only long runs can break: a block that grows is not copied over and over.
+//! Two rules that only long runs can break: long stretches of free memory stay whole, and a block
+//! that grows is not copied over and over.
+//!
+//! The loads are those of the benchmarks' `ageing` row, cut short.
 
 // Miri would take days over this many calls.
 #![cfg(not(miri))]
 
 mod growing_block;
+#[cfg(target_pointer_width = "64")]
+mod huge;
+mod loads;
+mod window;
 
 use kheap::Growth;
 use kheap_model::Source;

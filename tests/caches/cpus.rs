@@ -14,21 +14,21 @@ use crate::rig::{self, KIB, Kernel, MIB, Subject, cache, exhaust, layout, sized}
 fn shrink_reaches_every_cpu() {
     let heap = Kernel::with_memory(4 * MIB);
     let cache = cache("task", heap);
-    (0..CPUS).for_each(|cpu| on_cpu(cpu, || drop(cache.alloc([0_u64; 64]).unwrap())));
+    (0..CPUS).for_each(|cpu| on_cpu(cpu, || drop(cache.alloc([0_u64; 512]).unwrap())));
     assert!(heap.row("task").slabs >= CPUS);
     on_cpu(usize::MAX, || cache.shrink());
     assert_eq!(heap.row("task").slabs, 0);
 }
 
 #[test]
-fn a_busy_cpu_keeps_more_than_its_share_but_all_stay_within_the_budget() {
-    const BUDGET: usize = 4 * MIB / 32;
+fn idle_objects_stay_within_the_budgets_of_the_cpus_and_the_depot() {
+    const BUDGET: usize = 4 * MIB / 6 + 4 * MIB / 16;
     let heap = Kernel::with_memory(4 * MIB);
     let cache = cache("task", heap);
     let burst = || drop((0..300).map(|_| cache.alloc([0_u8; 1000]).unwrap()).collect::<Vec<_>>());
     for first in 0..2 {
         on_cpu(first, burst);
-        assert!(heap.stats().cached > BUDGET / CPUS, "{}", heap.stats());
+        assert!(heap.stats().cached > 4 * MIB / 48, "{}", heap.stats());
         (0..CPUS).for_each(|cpu| on_cpu(cpu, burst));
         assert!(heap.stats().cached <= BUDGET, "{}", heap.stats());
         cache.shrink();

@@ -137,7 +137,7 @@ fn shrink_returns_every_empty_slab<H: Subject>() {
     let cache = cache("task", heap);
     let mut objects: Vec<_> = (0..sized(3000)).map(|_| cache.alloc([0_u8; 200]).unwrap()).collect();
     objects.truncate(1);
-    assert!(heap.row("task").slabs > 1 && heap.stats().cached <= 4 * MIB / 32);
+    assert!(heap.row("task").slabs > 1 && heap.stats().cached <= 4 * MIB / 10);
     cache.shrink();
     assert_eq!((heap.row("task").slabs, heap.stats().cached), (1, 0));
     drop(objects);

@@ -92,9 +92,9 @@ fn a_second_free_where_a_table_is_or_was() {
             heap.flush();
         }
     }
-    let [one, other] = [MIB; 2].map(Memory::new);
-    test(locked(&one), &one);
-    test(kernel(&other), &other);
+    // Only the caches of CPUs have tables.
+    let memory = Memory::new(MIB);
+    test(kernel(&memory), &memory);
 }
 
 #[test]

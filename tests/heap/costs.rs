@@ -120,15 +120,17 @@ fn a_call_costs_the_same_with_many_regions() {
 
 #[test]
 fn tiny_blocks_at_page_alignment_cost_about_as_much_as_pages() {
-    let cost = |size, align| {
+    let cost = |size, align, earlier| {
         on_both(128 * MIB, |heap| {
-            (0..16_384 - SAMPLE).for_each(|_| _ = take(heap, size, align));
+            (0..earlier).for_each(|_| _ = take(heap, size, align));
             count(|| (0..SAMPLE).for_each(|_| _ = take(heap, size, align))).all
         })
     };
-    // A `KernelHeap` caches whole pages, so both are compared with a page from a `Heap`'s bins.
-    let [page, _] = cost(4096, 1);
-    assert_within(200, [page; 2], cost(1, 4096));
+    // Each leaves a hole that no later one can use.
+    let (tiny, [page, _]) = (cost(1, 4096, 16_000), cost(4096, 1, 16_000));
+    assert_within(125, cost(1, 4096, SAMPLE), tiny);
+    // A `KernelHeap` caches whole pages, but takes the lock for these.
+    assert_within(200, [page], [tiny[0]]);
 }
 
 #[test]

@@ -50,10 +50,12 @@ fn a_named_cache_gets_an_object_that_another_cpu_has_kept() {
     static mut MEMORY: [u8; 512 * KIB] = [0; 512 * KIB];
     // SAFETY: nothing else uses the memory.
     unsafe { HEAP.add_region((&raw mut MEMORY).cast(), 512 * KIB) }.unwrap();
-    let mut tasks: Vec<_> = std::iter::from_fn(|| TASKS.alloc([0; 200]).ok()).collect();
-    machine::on_cpu(1, || drop(tasks.swap_remove(0)));
-    assert!(HEAP.stats().cached != 0 && TASKS.alloc([0; 200]).is_ok());
-    assert_eq!(HEAP.stats().refusals, 1);
+    let fill = || std::iter::from_fn(|| TASKS.alloc([0; 200]).ok()).collect::<Vec<_>>().len();
+    let all = fill();
+    HEAP.flush();
+    machine::on_cpu(1, || drop(TASKS.alloc([0; 200])));
+    assert!(HEAP.stats().cached != 0 && fill() == all);
+    assert_eq!(HEAP.stats().refusals, 2);
 }
 
 #[test]

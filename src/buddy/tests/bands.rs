@@ -3,11 +3,10 @@
 use core::ops::Range;
 
 use crate::buddy::bands::{DMA, DMA32, LOW, NORMAL};
-use crate::buddy::{ALL_BANDS, Band, FreeLists, Request, Space};
-use crate::raw::align::PAGE_SIZE;
+use crate::buddy::{ALL_BANDS, Band, FreeLists, Request, Space, Zone};
 use crate::region::tests::Ground;
-use crate::region::{Kind, Page};
-use crate::tuning::{BANDS_PER_ZONE, SMALL_REGION};
+use crate::region::{Backing, Page, Pages};
+use crate::tuning::BANDS_PER_ZONE;
 
 const START: usize = 1 << 30;
 /// The frames in a MiB.
@@ -24,7 +23,7 @@ impl Rig {
     fn new(frames: Range<usize>) -> Self {
         let mut ground = Ground::empty();
         ground.add_physical(START, frames.len(), frames.start);
-        Self { ground, lists: FreeLists::new(Kind::FREE), first_frame: frames.start }
+        Self { ground, lists: FreeLists::EMPTY, first_frame: frames.start }
     }
 
     fn page(&self, frame: usize) -> Page {
@@ -36,35 +35,29 @@ impl Rig {
     }
 
     fn make_room_for(&mut self, mibs: Range<usize>) {
-        FreeLists::make_room_for(
-            &mut self.lists,
-            &self.ground.map,
-            mibs.start * MIB,
-            mibs.end * MIB,
-        );
+        let frames = mibs.start * MIB..mibs.end * MIB;
+        FreeLists::make_room_for(&mut self.lists, &self.ground.map, Backing::Physical, frames);
         self.lists().validate(&self.ground.map).unwrap();
     }
 
     fn release(&mut self, frames: Range<usize>) {
-        let first = self.page(frames.start);
-        FreeLists::release(&mut self.lists, &self.ground.map, first, frames.len());
+        // SAFETY: each test frees only frames that are not free.
+        let pages = unsafe { Pages::new(self.page(frames.start), frames.len()) };
+        FreeLists::release(&mut self.lists, &self.ground.map, pages);
     }
 
     fn take(&mut self, count: usize, align: usize) -> Option<usize> {
-        let request = Request { count, align, space: Space::ALL_FRAMES };
-        let first = FreeLists::take(&mut self.lists, &self.ground.map, &request)?;
-        Some(self.ground.map.region(START).frame(first))
+        self.take_in(Space::ALL_FRAMES, count, align)
+    }
+
+    fn take_in(&mut self, space: Space, count: usize, align: usize) -> Option<usize> {
+        let request = Request { count, align, space };
+        let pages = FreeLists::take(&mut self.lists, &self.ground.map, &request)?;
+        Some(self.ground.map.region(START).frame(pages.first()))
     }
 
     fn band_of(&self, frame: usize) -> usize {
         self.lists().band_of(self.ground.map.region(START), self.page(frame))
-    }
-
-    /// The MiB at which each band of `Dma32` starts, from the highest down.
-    fn floors(&self) -> [usize; BANDS_PER_ZONE] {
-        core::array::from_fn(|depth| {
-            (16..4096).find(|mib| self.band_of(mib * MIB) <= DMA32 + depth).unwrap()
-        })
     }
 }
 
@@ -76,41 +69,39 @@ fn the_zones_meet_at_1_mib_16_mib_and_4_gib() {
 }
 
 #[test]
-fn a_small_region_is_in_the_last_band_of_its_zone() {
-    let small = SMALL_REGION / PAGE_SIZE - 1;
-    for (mib, top) in [(16, DMA32), (4096, NORMAL)] {
-        let band = |pages| Rig::new(mib * MIB..mib * MIB + pages).band_of(mib * MIB);
-        assert_eq!([small, small + 1].map(band), [top + BANDS_PER_ZONE - 1, top]);
-    }
-}
-
-#[test]
-fn the_bands_share_out_the_memory_and_widen_by_at_least_a_band() {
+fn the_bands_share_out_the_memory_evenly_and_go_on_covering_it_as_it_grows() {
     let mut rig = Rig::new(0..MIB);
-    rig.make_room_for(65..114);
-    assert_eq!(rig.floors(), [107, 100, 93, 86, 79, 72, 16]);
-    rig.make_room_for(65..114);
-    rig.make_room_for(80..90);
-    assert_eq!(rig.floors(), [107, 100, 93, 86, 79, 72, 16]);
-    // From 65 to 121, and then from 57 to 121.
-    rig.make_room_for(65..115);
-    assert_eq!(rig.floors(), [113, 105, 97, 89, 81, 73, 16]);
-    rig.make_room_for(64..121);
-    assert_eq!(rig.floors()[5], 57 + 64 / 7);
+    rig.make_room_for(64..64 + 8 * BANDS_PER_ZONE);
+    for height in 0..BANDS_PER_ZONE {
+        let edges = [(64 + 8 * height) * MIB, (72 + 8 * height) * MIB - 1];
+        assert_eq!(edges.map(|frame| rig.band_of(frame)), [DMA - 1 - height; 2]);
+    }
+    rig.make_room_for(32..1024);
+    assert_eq!([32, 1023].map(|mib| rig.band_of(mib * MIB)), [DMA - 1, DMA32]);
 }
 
 #[test]
 fn free_blocks_change_bands_with_the_floors_and_the_highest_goes_first() {
-    let mut rig = Rig::new(16 * MIB..23 * MIB);
-    assert_eq!(rig.lists().preferred_floor(), None);
+    let mut rig = Rig::new(16 * MIB..24 * MIB);
     // In one band, the smaller block would go first.
-    rig.release(17 * MIB..17 * MIB + 1);
-    rig.release(22 * MIB..22 * MIB + 2);
-    rig.make_room_for(16..23);
-    for (mib, count) in [(22, 2), (17, 1)] {
-        assert_eq!(rig.lists().preferred_floor(), Some((mib - 2) * MIB));
-        (0..count).for_each(|index| assert_eq!(rig.take(1, 1), Some(mib * MIB + index)));
+    rig.release(16 * MIB..18 * MIB);
+    rig.release(20 * MIB..24 * MIB);
+    rig.make_room_for(16..24);
+    let taken = [(); 4].map(|()| rig.take(2 * MIB, 1));
+    assert_eq!(taken, [Some(22 * MIB), Some(20 * MIB), Some(16 * MIB), None]);
+}
+
+#[test]
+fn memory_below_1_mib_goes_only_to_a_request_that_asks_for_it() {
+    let mut rig = Rig::new(MIB - 8..MIB + 1);
+    rig.release(MIB - 8..MIB + 1);
+    assert_eq!(FreeLists::census(&rig.lists, &rig.ground.map, Zone::Low)[3], 1);
+    assert!(rig.lists().stretch_for_bins(&rig.ground.map, 2).is_none());
+    assert_eq!(rig.take_in(Space::Pages, 1, 1), Some(MIB));
+    for space in [Space::Pages, Space::ALL_FRAMES, Space::Frames { from: 0, below: MIB + 1 }] {
+        assert_eq!(rig.take_in(space, 1, 1), None);
     }
+    assert_eq!(rig.take_in(Space::Frames { from: 0, below: MIB }, 8, 1), Some(MIB - 8));
 }
 
 #[test]
@@ -127,7 +118,7 @@ fn an_aligned_run_passes_over_only_the_huge_frames_that_leave_it_room() {
     let request = Request { count: 4, align: 4, space: Space::ALL_FRAMES };
     for (end, start) in [(18 * MIB + 7, 16 * MIB + 4), (18 * MIB + 8, 18 * MIB + 4)] {
         let region = rig.ground.map.region(START);
-        let place = request.place(region, rig.page(16 * MIB + 1), rig.page(end));
+        let place = request.place(region, rig.page(16 * MIB + 1)..rig.page(end));
         assert!(place == Some(rig.page(start)), "{end}");
     }
 }

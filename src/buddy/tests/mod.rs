@@ -7,17 +7,17 @@ mod bands;
 use core::ops::Range;
 use std::vec::Vec;
 
-use super::{Band, FreeLists, PLAIN_BANDS, Request, Space};
+use super::{Band, Free, FreeLists, Request, Space};
 use crate::raw::align::PAGE_SIZE;
-use crate::region::tests::Ground;
-use crate::region::{Kind, Map, Page};
+use crate::region::tests::{Ground, scaled};
+use crate::region::{Kind, Map, Page, Pages};
 
 const START: usize = 1 << 30;
 
 /// Two regions of 20 and 44 pages that touch.
 struct Rig {
     ground: Ground,
-    lists: FreeLists<[Band; PLAIN_BANDS]>,
+    lists: FreeLists<[Band; 1]>,
 }
 
 fn page(index: usize) -> Page {
@@ -26,7 +26,7 @@ fn page(index: usize) -> Page {
 
 impl Rig {
     fn new(free: impl IntoIterator<Item = Range<usize>>) -> Self {
-        let mut rig = Self { ground: Ground::empty(), lists: FreeLists::new(Kind::FREE) };
+        let mut rig = Self { ground: Ground::empty(), lists: FreeLists::EMPTY };
         rig.ground.add(START, 20).unwrap();
         rig.ground.add(START + 20 * PAGE_SIZE, 44).unwrap();
         free.into_iter().for_each(|pages| rig.release(pages));
@@ -39,20 +39,15 @@ impl Rig {
 
     fn release(&mut self, pages: Range<usize>) {
         let (lists, map) = self.parts();
-        lists.release(map, page(pages.start), pages.len());
-    }
-
-    fn take_stretch(&mut self, least: usize, step: usize) -> Option<Range<usize>> {
-        let (lists, map) = self.parts();
-        let (first, count) = lists.take_stretch(map, least, step)?;
-        Some(first.since(page(0))..first.since(page(0)) + count)
+        // SAFETY: each test frees only pages that are not free.
+        lists.release(map, unsafe { Pages::new(page(pages.start), pages.len()) });
     }
 
     /// The free blocks in the order of their addresses, after a check of the invariant.
     fn free(&mut self) -> Vec<Range<usize>> {
         let (lists, map) = self.parts();
         lists.validate(map).unwrap();
-        let blocks = (0..64).filter_map(|index| lists.at(map, map.region(START), page(index)));
+        let blocks = (0..64).filter_map(|index| Free::at(map, map.region(START), page(index)));
         blocks.map(|block| block.first.since(page(0))..block.end().since(page(0))).collect()
     }
 }
@@ -67,34 +62,18 @@ fn free_pages_become_the_fewest_aligned_blocks_across_regions_that_touch() {
 }
 
 #[test]
-fn a_block_is_found_from_each_of_its_pages_and_from_no_other() {
+fn a_block_is_found_from_each_of_its_pages_and_from_its_end() {
     let mut rig = Rig::new([3..32, 40..42]);
     let free = rig.free();
-    let (lists, map) = rig.parts();
+    let map = &rig.ground.map;
     for index in 0..64 {
-        let found = lists.containing(map, map.region(START), page(index));
+        let before = Free::before(map, map.region(START), page(index));
+        let expected = free.iter().find(|block| block.end == index).map(|block| block.start);
+        assert_eq!(before.map(|block| block.first.since(page(0))), expected, "{index}");
+        let found = Free::containing(map, page(index));
         let expected = free.iter().find(|block| block.contains(&index)).map(|block| block.start);
         assert_eq!(found.map(|block| block.first.since(page(0))), expected, "{index}");
     }
-}
-
-#[test]
-fn a_stretch_is_taken_from_its_start_to_the_next_step_or_to_its_end() {
-    let mut rig = Rig::new(Some(3..30));
-    assert_eq!(rig.take_stretch(6, 8), Some(3..16));
-    assert_eq!(rig.take_stretch(15, 8), None);
-    assert_eq!(rig.free(), [16..24, 24..28, 28..30]);
-    assert_eq!(rig.take_stretch(5, 32), Some(16..30));
-}
-
-#[test]
-fn joining_looks_around_no_more_blocks_than_it_may() {
-    let mut rig = Rig::new([5..14, 32..40]);
-    let request = Request { count: 9, align: 1, space: Space::Heap };
-    let (lists, map) = rig.parts();
-    assert!(lists.take(map, &request).is_none() && lists.take_joining(map, &request, 1).is_none());
-    assert!(lists.take_joining(map, &request, 2) == Some(page(5)));
-    assert_eq!((rig.free().len(), rig.parts().0.pages()), (1, 8));
 }
 
 #[test]
@@ -115,7 +94,50 @@ fn validate_finds_a_damaged_record_of_a_free_block() {
 }
 
 #[test]
-fn a_stretch_starts_before_the_block_that_was_chosen_if_smaller_ones_lead_up_to_it() {
-    let mut rig = Rig::new([1..16, 17..18]);
-    assert_eq!(rig.take_stretch(8, 1), Some(1..9));
+fn the_bins_are_offered_the_start_of_a_stretch_that_is_long_enough() {
+    let mut rig = Rig::new([3..30, 40..41]);
+    let (lists, map) = rig.parts();
+    let start = |count| lists.stretch_for_bins(map, count).map(|it| it.first.since(page(0)));
+    assert_eq!([8, 27, 28].map(start), [Some(3), Some(3), None]);
+}
+
+#[test]
+fn the_free_blocks_are_exactly_the_pages_that_were_not_taken() {
+    let (mut rig, mut rng) = (Rig::new(Some(0..64)), fastrand::Rng::with_seed(1));
+    let (mut is_free, mut taken) = ([true; 64], Vec::<Range<usize>>::new());
+    for _ in 0..scaled(10_000, 12) {
+        let ((lists, map), count) = (rig.parts(), rng.usize(1..10));
+        let pages = if rng.usize(..16) < taken.len() {
+            let pages = taken.swap_remove(rng.usize(..taken.len()));
+            is_free[pages.clone()].fill(true);
+            rig.release(pages);
+            None
+        } else if rng.bool() {
+            let first = rng.usize(..=64 - count);
+            let claimed = lists.claim(map, page(first), count);
+            let obstacle = (first..first + count).find(|&index| !is_free[index]);
+            assert_eq!(claimed.as_ref().err().map(|it| it.since(page(0))), obstacle);
+            claimed.ok()
+        } else {
+            let (align, most) = (1 << rng.usize(..4), rng.usize(1..4));
+            let found =
+                lists.take_several(map, &Request { count, align, space: Space::Pages }, most);
+            match &found {
+                Some(row) => {
+                    assert_eq!((row.first().number() % align, row.count() % count), (0, 0));
+                    assert!((1..=most).contains(&(row.count() / count)));
+                }
+                None => assert!(rig.free().iter().all(|block| block.len() < count.max(align))),
+            }
+            found
+        };
+        if let Some(pages) = pages {
+            let first = pages.first().since(page(0));
+            let pages = first..first + pages.count();
+            assert!(!is_free[pages.clone()].contains(&false));
+            is_free[pages.clone()].fill(false);
+            taken.push(pages);
+        }
+        assert!(rig.free().into_iter().flatten().eq((0..64).filter(|&index| is_free[index])));
+    }
 }

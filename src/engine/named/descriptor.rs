@@ -1,57 +1,18 @@
 //! The state of one named cache.
 
 use core::alloc::Layout;
-use core::ptr::NonNull;
-use core::slice;
 
-use super::{CacheName, Named, Source};
-use crate::caching::{Meter, Rack, Shelf};
-use crate::engine::Held;
+use super::CacheName;
+use crate::engine::Caches;
 use crate::error::CacheError;
 use crate::raw::access::WORD;
-use crate::raw::align::{PAGE_SIZE, up};
-use crate::raw::magazine::{FreeBlock, Magazine};
-use crate::raw::sync::{Cell, Published, UnsafeCell};
+use crate::raw::align::up;
+use crate::raw::block::Block;
+use crate::raw::list::FreeList;
+use crate::raw::sync::{Cell, Published};
+use crate::raw::tree::Branches;
+use crate::region::Map;
 use crate::slab::{Class, Shape, Slabs};
-use crate::tuning::{Budget, NAMED_OBJECTS};
-
-/// A shelf of one rack, in a cache line of its own.
-#[repr(align(64))]
-pub(crate) struct Local(pub(super) OneRack);
-
-pub(super) struct OneRack {
-    rack: UnsafeCell<Rack<FreeBlock>>,
-    pub(super) meter: Meter,
-}
-
-// SAFETY: `shelf` is the only way to the rack, and its callers take turns.
-unsafe impl Sync for Local {}
-
-impl Local {
-    pub(crate) const EMPTY: Self = Self(OneRack::EMPTY);
-
-    /// # Safety
-    ///
-    /// The host of the cache has given the caller this CPU's index, until the result is dropped.
-    #[inline]
-    pub(crate) unsafe fn shelf(&self) -> Shelf<'_, FreeBlock> {
-        // SAFETY: by this function's contract.
-        unsafe { self.0.shelf() }
-    }
-}
-
-impl OneRack {
-    const EMPTY: Self = Self { rack: UnsafeCell::new(Rack::UNUSED), meter: Meter::new() };
-
-    /// # Safety
-    ///
-    /// No other result of this call is in use until this one is dropped.
-    #[inline]
-    pub(super) unsafe fn shelf(&self) -> Shelf<'_, FreeBlock> {
-        // SAFETY: by this function's contract.
-        Shelf { racks: slice::from_mut(unsafe { &mut *self.rack.get() }), meter: &self.meter }
-    }
-}
 
 pub(crate) struct Descriptor {
     pub(crate) name: CacheName,
@@ -59,15 +20,12 @@ pub(crate) struct Descriptor {
     pub(crate) shape: Shape,
     /// The id of the heap that registered it, or 0.
     pub(crate) owner: Published,
+    /// The tag of its slabs. Until it is registered, this is beyond every real one.
+    pub(crate) tag: Published,
     /// Not 0 while the reserve is below its target.
     short: Published,
-    pub(crate) state: State,
-}
-
-pub(crate) struct State {
-    pub(super) next: Cell<Option<NonNull<Descriptor>>>,
-    pub(crate) tag: Cell<usize>,
-    pub(super) locals: Cell<NonNull<[Local]>>,
+    /// Its places in the registry's two trees.
+    pub(super) branches: [Branches<Self>; 2],
     /// Whether its objects are blocks of a checked heap.
     pub(crate) is_wrapped: Cell<bool>,
     /// Whether it is a `static`.
@@ -75,11 +33,11 @@ pub(crate) struct State {
     pub(crate) handles: Cell<usize>,
     /// The objects that are in ordinary blocks: those of arrays, and all on a checked heap.
     pub(crate) outside: Cell<usize>,
-    pub(crate) reserved: Cell<usize>,
     pub(crate) target: Cell<usize>,
-    pub(super) reserve: UnsafeCell<Magazine<FreeBlock>>,
-    pub(super) depot: OneRack,
-    slabs: UnsafeCell<Slabs>,
+    pub(crate) reserve: Stack,
+    /// The freed objects that a [`Heap`](crate::Heap) keeps, as it keeps a list for each size.
+    pub(crate) listed: Stack,
+    pub(crate) slabs: Cell<Slabs>,
 }
 
 // SAFETY: by the module's invariant. Before that, only its one host's lock holder touches it.
@@ -93,21 +51,17 @@ impl Descriptor {
             layout,
             shape: Shape::fitting(up(size, layout.align()), layout.align()),
             owner: Published::new(0),
+            tag: Published::new(usize::MAX / 2),
             short: Published::new(0),
-            state: State {
-                next: Cell::new(None),
-                tag: Cell::new(0),
-                locals: Cell::new(NonNull::slice_from_raw_parts(NonNull::dangling(), 0)),
-                is_wrapped: Cell::new(false),
-                is_typed: Cell::new(false),
-                handles: Cell::new(1),
-                outside: Cell::new(0),
-                reserved: Cell::new(0),
-                target: Cell::new(0),
-                reserve: UnsafeCell::new(Magazine::EMPTY),
-                depot: OneRack::EMPTY,
-                slabs: UnsafeCell::new(Slabs::EMPTY),
-            },
+            branches: [Branches::NONE; 2],
+            is_wrapped: Cell::new(false),
+            is_typed: Cell::new(false),
+            handles: Cell::new(1),
+            outside: Cell::new(0),
+            target: Cell::new(0),
+            reserve: Stack::EMPTY,
+            listed: Stack::EMPTY,
+            slabs: Cell::new(Slabs::EMPTY),
         }
     }
 
@@ -130,63 +84,64 @@ impl Descriptor {
         self.short.get() != 0
     }
 
-    pub(crate) fn set_reserve(&self, reserved: usize, target: usize) {
-        self.state.reserved.set(reserved);
-        self.state.target.set(target);
-        self.short.set((reserved < target).into());
+    /// Says how many objects the reserve should have.
+    pub(crate) fn set_target(&self, target: usize) {
+        self.target.set(target);
+        self.short.set((self.reserve.len() < target).into());
     }
 
-    /// The way to its state, if this heap has registered it.
-    pub(crate) fn held_by<'a>(&'a self, held: &'a mut Held<'_>) -> Option<Named<'a>> {
-        if !held.core.named.owns(self) {
-            return None;
-        }
-        let parts = if held.depot.is_some() { 2 } else { 1 };
-        let budget = Budget { share: NAMED_OBJECTS.share * parts, ..NAMED_OBJECTS };
-        let mut limits = held.limits(&budget, &budget);
-        limits.depot_budget *= parts - 1;
-        // Even with no lock to save, a batch saves finding the slab for each object. The cache was made
-        // for its size, so that size is not rare.
-        limits.first_batch = PAGE_SIZE;
-        let tally = if let Some(cpu) = &held.cpu { &cpu.counts.tally } else { &held.core.tally };
-        let local = held.cpu.as_ref().and_then(|cpu| self.locals().get(cpu.index));
-        // SAFETY: the heap is borrowed for as long as these are, so they are the only references.
-        // The CPU's index is the caller's for that long too.
-        unsafe {
-            let slabs = Source {
-                cache: self,
-                pool: &mut held.core.pool,
-                slabs: &mut *self.state.slabs.get(),
-                tally,
-            };
-            let (local, depot) = (local.map(|local| local.shelf()), self.state.depot.shelf());
-            Some(Named { slabs, local, depot, reserve: &mut *self.state.reserve.get(), limits })
-        }
-    }
-
-    /// The caller holds the lock, and has no [`Named`].
-    pub(crate) fn slabs(&self) -> Slabs {
-        // SAFETY: by the module's invariant, and no reference to them is alive.
-        unsafe { *self.state.slabs.get() }
-    }
-
-    /// The free objects that are out of the slabs. The caller is as for [`slabs`](Self::slabs).
-    pub(super) fn cached(&self) -> usize {
-        let reserved = if self.state.is_wrapped.get() { 0 } else { self.state.reserved.get() };
-        let on_cpus = self.locals().iter().map(|local| local.0.meter.held()).sum::<usize>();
+    /// The objects in use.
+    pub(crate) fn live(&self, caches: &dyn Caches) -> usize {
+        let idle = self.reserve.len() + self.listed.len() + caches.objects_of(self);
         // An object may move between two CPUs while their counts are read.
-        (reserved + (on_cpus + self.state.depot.meter.held()) / self.shape.stride)
-            .min(self.slabs().objects)
+        (self.slabs.get().objects + self.outside.get()).saturating_sub(idle)
     }
 
-    /// The objects in use. The caller is as for [`slabs`](Self::slabs).
-    pub(crate) fn live(&self) -> usize {
-        let reserved = if self.state.is_wrapped.get() { self.state.reserved.get() } else { 0 };
-        (self.slabs().objects - self.cached() + self.state.outside.get()).saturating_sub(reserved)
+    /// The bytes that an object takes. On a checked heap it has room for the reserve's link.
+    pub(crate) fn object_size(&self) -> usize {
+        if self.is_wrapped.get() { self.layout.size().max(WORD) } else { self.shape.stride }
     }
 
-    pub(super) fn locals(&self) -> &[Local] {
-        // SAFETY: they are none, or those of the `static` that the descriptor is in.
-        unsafe { self.state.locals.get().as_ref() }
+    /// The bytes that an object of the reserve counts as cached. On a checked heap it is a live block.
+    pub(super) fn reserved_size(&self) -> usize {
+        if self.is_wrapped.get() { 0 } else { self.shape.stride }
+    }
+}
+
+/// A free list that knows its length.
+pub(crate) struct Stack(FreeList, Cell<usize>);
+
+impl Stack {
+    const EMPTY: Self = Self(FreeList::EMPTY, Cell::new(0));
+
+    pub(crate) fn len(&self) -> usize {
+        self.1.get()
+    }
+
+    /// # Safety
+    ///
+    /// As for [`FreeList::push`].
+    #[inline]
+    pub(crate) unsafe fn push(&self, object: Block) {
+        // SAFETY: by this function's contract.
+        unsafe { self.0.push(object) };
+        self.1.set(self.1.get() + 1);
+    }
+
+    /// # Safety
+    ///
+    /// As for [`FreeList::pop`].
+    #[inline]
+    pub(crate) unsafe fn pop(&self, size: usize) -> Option<Block> {
+        // SAFETY: by this function's contract.
+        let object = unsafe { self.0.pop(size, 1) }?;
+        self.1.set(self.1.get() - 1);
+        Some(object)
+    }
+
+    /// Whether it has as many objects of `size` bytes as it says, all in the heap.
+    pub(super) fn is_sound(&self, map: &Map, size: usize) -> bool {
+        // SAFETY: the test accepts only memory of the heap.
+        unsafe { self.0.count(self.len(), &|at| map.holds(at, size)) == Some(self.len()) }
     }
 }

@@ -1,15 +1,16 @@
-//! A heap's list of named caches.
+//! A heap's named caches, in one search tree by tag and one by name.
 //!
-//! Invariant: the descriptors are sorted by tag, have different names, outlive their place in the
-//! list, and have one of the list's ids as their owner.
+//! Invariant: the descriptors have different tags and names, outlive their place in the trees, and have
+//! one of the registry's ids as their owner.
 
 use core::iter;
 use core::ptr::{self, NonNull};
 
-use super::{Descriptor, Local};
-use crate::engine::{Core, Held};
+use super::Descriptor;
+use crate::engine::Core;
 use crate::error::{AllocError, CacheError, Corruption, ensure};
 use crate::pool::Pool;
+use crate::raw::tree::{Branches, Order, Tree};
 use crate::slab::CLASSES;
 
 /// Linux has a few hundred.
@@ -17,124 +18,116 @@ const MOST_CACHES: usize = 4096;
 /// No cache's owner, not even that of one that is not registered.
 const NO_ID: usize = usize::MAX;
 
+/// The order by name, or else by tag.
+struct By<const NAME: bool>;
+
+impl<const NAME: bool> Order for By<NAME> {
+    type Node = Descriptor;
+
+    fn branches(cache: &Descriptor) -> &Branches<Descriptor> {
+        &cache.branches[usize::from(NAME)]
+    }
+
+    fn is_before(cache: &Descriptor, other: &Descriptor) -> bool {
+        if NAME {
+            cache.name.as_bytes() < other.name.as_bytes()
+        } else {
+            cache.tag.get() < other.tag.get()
+        }
+    }
+}
+
 pub(crate) struct Registry {
-    first: Option<NonNull<Descriptor>>,
+    tags: Tree<By<false>>,
+    names: Tree<By<true>>,
+    /// All tags below this one are taken.
+    lowest_free: usize,
     /// What tells this pool from others, wherever it is moved, for the caches in its own memory.
     id: usize,
     /// The same for `static` caches, which outlive the pool's memory. It comes from the address of the
     /// first, which no other pool ever registers, and is odd, which `id` is not.
     static_id: usize,
-    /// How to flush the caches. It is set with the first, so a kernel without any lacks that code.
-    flush: Option<fn(&mut Held<'_>) -> bool>,
+    /// The bytes of all caches' slabs: those that objects can have, and the tails.
+    pub(crate) room: usize,
+    pub(crate) tails: usize,
+    /// The bytes of the objects that are out of the slabs, and of those of them that are in reserves.
+    pub(crate) object_bytes: usize,
+    pub(crate) reserved: usize,
 }
 
 // SAFETY: its pointers lead to descriptors, whose state it owns.
 unsafe impl Send for Registry {}
 
-/// The bytes in all named caches' slabs.
-#[derive(Default)]
-pub(crate) struct Totals {
-    pub(crate) in_use: usize,
-    pub(crate) cached: usize,
-    /// What the pool counts as live of `cached`.
-    pub(crate) cached_live: usize,
-    pub(crate) free: usize,
-    pub(crate) tails: usize,
-}
-
 impl Registry {
-    pub(crate) const EMPTY: Self = Self { first: None, id: NO_ID, static_id: NO_ID, flush: None };
+    pub(crate) const EMPTY: Self = Self {
+        tags: Tree::EMPTY,
+        names: Tree::EMPTY,
+        lowest_free: CLASSES,
+        id: NO_ID,
+        static_id: NO_ID,
+        room: 0,
+        tails: 0,
+        object_bytes: 0,
+        reserved: 0,
+    };
 
-    #[inline(always)]
-    pub(crate) fn static_id(&self) -> usize {
-        self.static_id
-    }
-
+    #[inline]
     pub(crate) fn owns(&self, cache: &Descriptor) -> bool {
         let owner = cache.owner.get();
         owner == self.static_id || owner == self.id
     }
 
+    /// The cache with this tag, or else the next higher one.
+    pub(crate) fn at_or_after(&self, tag: usize) -> Option<NonNull<Descriptor>> {
+        self.tags.seek(|cache| cache.tag.get().cmp(&tag))
+    }
+
     pub(crate) fn by_tag(&self, tag: usize) -> Option<&Descriptor> {
-        self.iter().find(|cache| cache.state.tag.get() == tag)
+        self.iter_from(tag).next().filter(|cache| cache.tag.get() == tag)
     }
 
     /// The pointer that the cache was registered with.
     pub(crate) fn by_name(&self, name: &str) -> Option<NonNull<Descriptor>> {
-        self.pointers()
-            .zip(self.iter())
-            .find(|(_, cache)| cache.name.as_bytes() == name.as_bytes())
-            .map(|it| it.0)
+        let cache = self.names.seek(|cache| cache.name.as_bytes().cmp(name.as_bytes()))?;
+        // SAFETY: by the module's invariant.
+        (unsafe { cache.as_ref() }.name.as_bytes() == name.as_bytes()).then_some(cache)
     }
 
-    pub(crate) fn totals(&self) -> Totals {
-        let mut totals = Totals::default();
-        for cache in self.iter() {
-            let (slabs, cached) = (cache.slabs(), cache.cached());
-            let (free, tails) = slabs.slack(&cache.shape);
-            totals.in_use += (slabs.objects - cached) * cache.shape.stride;
-            totals.cached += cached * cache.shape.stride;
-            totals.cached_live += cached * cache.layout.size();
-            totals.free += free;
-            totals.tails += tails;
-        }
-        totals
+    /// The caches from this tag on, in the order of their tags.
+    pub(crate) fn iter_from(&self, mut tag: usize) -> impl Iterator<Item = &Descriptor> {
+        iter::from_fn(move || {
+            // SAFETY: by the module's invariant.
+            let cache = unsafe { self.at_or_after(tag)?.as_ref() };
+            tag = cache.tag.get() + 1;
+            Some(cache)
+        })
     }
 
-    /// Checks each cache's slabs, reserve, depot and rack of `cpu`. Returns the number of slabs.
-    ///
-    /// # Safety
-    ///
-    /// Nothing else uses the racks of `cpu` meanwhile.
-    pub(crate) unsafe fn validate(
-        &self,
-        pool: &Pool,
-        cpu: Option<usize>,
-    ) -> Result<usize, Corruption> {
-        let (mut slabs, mut least_tag) = (0, CLASSES);
-        let is_object = |at, size| pool.map.holds(at, size);
-        for cache in self.iter() {
-            let (state, at) = (&cache.state, ptr::from_ref(cache).addr());
-            let is_sound = state.tag.get() >= least_tag && self.owns(cache);
+    /// Checks each cache's slabs and lists. Returns the number of slabs.
+    pub(crate) fn validate(&self, pool: &Pool) -> Result<usize, Corruption> {
+        let (mut slabs, mut object_bytes) = (0, 0);
+        for cache in self.iter_from(0) {
+            let (at, stride) = (ptr::from_ref(cache).addr(), cache.shape.stride);
+            let is_sound = cache.tag.get() >= CLASSES && self.owns(cache);
             ensure(is_sound, "a named cache's descriptor is damaged", at)?;
-            cache.slabs().validate(&pool.map, &cache.shape, state.tag.get())?;
-            let local = cpu.and_then(|cpu| cache.locals().get(cpu)).map(|local| &local.0);
-            for rack in local.into_iter().chain([&state.depot]) {
-                // SAFETY: by this function's contract, and the pool is borrowed, so no `Named` is alive.
-                let shelf = unsafe { rack.shelf() };
-                shelf.meter.validate(shelf.racks, &is_object)?;
-            }
-            if !state.is_wrapped.get() {
-                // SAFETY: the pool is borrowed, so no `Named` is alive.
-                let reserve = unsafe { &*state.reserve.get() };
-                let len =
-                    reserve.count(state.reserved.get(), &|at| is_object(at, cache.shape.stride));
-                ensure(len == Some(state.reserved.get()), "a reserve has lost an object", at)?;
-            }
-            (slabs, least_tag) = (slabs + cache.slabs().slabs as usize, state.tag.get() + 1);
+            cache.slabs.get().validate(&pool.map, &cache.shape, cache.tag.get())?;
+            let is_sound = cache.is_wrapped.get() || cache.reserve.is_sound(&pool.map, stride);
+            ensure(is_sound, "a reserve has lost an object", at)?;
+            let what = "a cached block or frame is damaged, or was freed twice";
+            ensure(cache.listed.is_sound(&pool.map, stride), what, at)?;
+            slabs += cache.slabs.get().slabs();
+            object_bytes += cache.slabs.get().objects * stride;
         }
+        ensure(object_bytes == self.object_bytes, "a named cache has lost an object", 0)?;
         Ok(slabs)
     }
 
-    /// Takes a descriptor out of the list.
+    /// Takes out a descriptor that is registered here, and has no slabs.
     pub(crate) fn remove(&mut self, cache: &Descriptor) {
-        let is_it = |next: Option<NonNull<Descriptor>>| next == Some(NonNull::from(cache));
-        if is_it(self.first) {
-            self.first = cache.state.next.get();
-        } else if let Some(earlier) = self.iter().find(|earlier| is_it(earlier.state.next.get())) {
-            earlier.state.next.set(cache.state.next.get());
-        }
-    }
-
-    fn pointers(&self) -> impl Iterator<Item = NonNull<Descriptor>> + use<> {
-        // SAFETY: by the module's invariant. Callers change the list only when they are done.
-        iter::successors(self.first, |cache| unsafe { cache.as_ref() }.state.next.get())
-    }
-
-    /// The caches, in the order of their tags.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Descriptor> {
-        // SAFETY: by the module's invariant.
-        self.pointers().map(|cache| unsafe { cache.as_ref() })
+        debug_assert!(self.owns(cache) && cache.slabs.get().slabs() == 0);
+        self.tags.remove(cache);
+        self.names.remove(cache);
+        self.lowest_free = self.lowest_free.min(cache.tag.get());
     }
 }
 
@@ -142,72 +135,50 @@ impl Core {
     /// Names the pool by where its first region's metadata is now, if it has a region. No two pools have
     /// theirs at one address at one time, so whoever moves metadata calls this.
     pub(crate) fn renew_id(&mut self) -> Option<()> {
-        let region = self.pool.map.regions().next()?;
-        self.named.id = region.start() + region.len();
-        for cache in self.named.iter().filter(|cache| !cache.state.is_typed.get()) {
+        self.named.id = self.pool.map.at_or_after(0)?.data_end();
+        for cache in self.named.iter_from(0).filter(|cache| !cache.is_typed.get()) {
             cache.owner.set(self.named.id);
         }
         Some(())
     }
 
-    /// Adds a cache that has passed its [`check`](Descriptor::check). `locals` are given for a typed one.
+    /// Adds a cache that has passed its [`check`](Descriptor::check). It takes the first tag that is free.
     ///
     /// # Safety
     ///
-    /// The descriptor stays where it is until it is removed. A typed one and its locals stay for ever.
-    /// No other pool has it, or ever registers it.
+    /// The descriptor stays where it is until it is removed, or for ever if it `is_typed`. No other pool
+    /// has it, or ever registers it.
     pub(crate) unsafe fn register(
         &mut self,
         pointer: NonNull<Descriptor>,
-        locals: Option<&[Local]>,
+        is_typed: bool,
         is_wrapped: bool,
     ) -> Result<(), CacheError> {
         // SAFETY: by this function's contract.
         let cache = unsafe { pointer.as_ref() };
         if self.named.by_name(cache.name.as_str()).is_some() {
             return Err(CacheError::DuplicateName);
-        }
-        if self.named.id == NO_ID {
+        } else if self.named.id == NO_ID {
             self.renew_id().ok_or(AllocError::OutOfMemory)?;
         }
-        // It takes the first tag that is free.
-        let taken = self.named.iter().zip(CLASSES..);
-        let earlier = taken.take_while(|(other, tag)| other.state.tag.get() == *tag).last();
-        let tag = earlier.map_or(CLASSES, |(_, tag)| tag + 1);
-        if tag - CLASSES >= MOST_CACHES {
+        let named = &mut self.named;
+        while named.by_tag(named.lowest_free).is_some() {
+            named.lowest_free += 1;
+        }
+        if named.lowest_free - CLASSES >= MOST_CACHES {
             return Err(CacheError::TooMany);
+        } else if is_typed && named.static_id == NO_ID {
+            named.static_id = pointer.addr().get() | 1;
         }
-        cache.state.next.set(match earlier {
-            Some((earlier, _)) => earlier.state.next.replace(Some(pointer)),
-            None => self.named.first.replace(pointer),
-        });
-        cache.state.tag.set(tag);
-        cache.state.is_wrapped.set(is_wrapped);
-        if let Some(locals) = locals {
-            cache.state.is_typed.set(true);
-            cache.state.locals.set(locals.into());
-            if self.named.static_id == NO_ID {
-                self.named.static_id = pointer.addr().get() | 1;
-            }
+        cache.is_typed.set(is_typed);
+        cache.is_wrapped.set(is_wrapped);
+        cache.tag.set(named.lowest_free);
+        cache.owner.set(if is_typed { named.static_id } else { named.id });
+        // SAFETY: by this function's contract.
+        unsafe {
+            named.tags.insert(pointer);
+            named.names.insert(pointer);
         }
-        self.named.flush = Some(flush);
-        cache.owner.set(if locals.is_some() { self.named.static_id } else { self.named.id });
         Ok(())
     }
-}
-
-impl Held<'_> {
-    /// As [`Named::flush`](super::Named::flush), on the first cache that has anything.
-    pub(in crate::engine) fn flush_named(&mut self) -> bool {
-        self.core.named.flush.is_some_and(|flush| flush(self))
-    }
-}
-
-fn flush(held: &mut Held<'_>) -> bool {
-    let mut caches = held.core.named.pointers();
-    caches.any(|cache| {
-        // SAFETY: by the module's invariant.
-        let cache = unsafe { cache.as_ref() };
-        cache.held_by(held).is_some_and(|mut named| named.flush())
-    })
 }

@@ -1,17 +1,17 @@
 //! Mapping more pages for the pool, and giving its free pages back.
 
-use super::area::{Reservation, reserve};
+use super::area::{Place, Reservation, Reserved, reserve};
 use super::{Grower, guarded};
-use crate::buddy::{Request, Space};
-use crate::engine::Need;
+use crate::engine::{Core, Need};
 use crate::error::AllocError;
 use crate::pool::Want;
+use crate::raw::Hardening;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
 use crate::region::Page;
 use crate::tuning::{GROWTH_SHARE, LEAST_GROWTH};
 
-/// As [`Face::grow`](crate::engine::Face::grow).
+/// Serves `need` from new memory. If `thoroughly`, it may first give back memory that is free.
 pub(super) fn grow(
     heap: &dyn Grower,
     need: &mut Need,
@@ -19,54 +19,70 @@ pub(super) fn grow(
 ) -> Result<Block, AllocError> {
     // The source itself asks for frames, and so does a kernel that holds the lock of its page tables.
     // So a request for frames or pages never calls the source.
-    if matches!(need.want, Want::Run(Request { space, .. }) if space != Space::Heap) {
+    if matches!(need.want, Want::Run(_)) {
         return Err(AllocError::OutOfMemory);
     }
     let (ram, mut refusal, mut is_alone) = (heap.ram(), None, false);
-    let mut wanted = Reservation { area: 0, least: 0, extra: 0, align: 0, unmapped: 0 };
-    heap.with_window(&mut |window, held| {
+    let mut wanted =
+        Reservation { area: 0, least: 0, extra: 0, align: 0, unmapped: 0, place: Place::Lowest };
+    let mut behind = None;
+    heap.with_window(&mut |window, core| {
         let growth = &window.growth;
-        is_alone =
-            matches!(need.want, Want::Block { .. }) && need.layout.size() >= growth.mapped_from;
+        is_alone = window.maps_alone(need);
         wanted.least = growth.pages_for(need.want.size());
         wanted.extra = ((window.mapped - window.guarded_pages) / GROWTH_SHARE).max(LEAST_GROWTH);
         // The source may take its frames from this heap. Asking for more than the heap has would get it
         // refused, and would call the kernel's hook, for pages that nobody needs.
         if let (1.., Some(spare)) =
-            (ram, (held.core.pool.available() / PAGE_SIZE).checked_sub(wanted.least))
+            (ram, (core.pool.available() / PAGE_SIZE).checked_sub(wanted.least))
         {
             wanted.extra = wanted.extra.min(spare / 2);
         }
         wanted.align = growth.pages_for(need.layout.align());
-        if wanted.least > window.limit() {
-            refusal = Some(AllocError::Limit);
-        } else if growth.limit == usize::MAX && (1..need.want.size()).contains(&ram) {
-            refusal = Some(AllocError::OutOfMemory);
-        }
+        // A block that grows at the end of what is mapped needs only the pages that it lacks.
+        behind = need.shortfall(core).filter(|&(end, _)| end % growth.granule == 0).map(
+            |(end, bytes)| Reservation {
+                least: growth.pages_for(bytes.max(1)),
+                place: Place::At(Page::containing(end)),
+                ..wanted
+            },
+        );
+        refusal = window.rules_out(wanted.least, ram);
     });
     if let Some(refusal) = refusal {
         return Err(refusal);
     }
-    if !thoroughly {
-        if is_alone {
-            return guarded::map(heap, need.layout, need.live);
-        } else if let Ok(block) = extend(heap, need, &wanted) {
-            return Ok(block);
-        }
+    if thoroughly {
         wanted.extra = 0;
-        return extend(heap, need, &wanted);
+        return regrow(heap, need, &wanted, is_alone);
+    } else if is_alone {
+        return guarded::map(heap, need.layout, need.live, need.is_resize);
     }
+    if let Some(behind) = &behind
+        && let Ok(block) = extend(heap, need, behind)
+    {
+        return Ok(block);
+    }
+    extend(heap, need, &wanted).or_else(|_| extend(heap, need, &Reservation { extra: 0, ..wanted }))
+}
+
+/// Serves `need` from new memory, after giving back what is free.
+fn regrow(
+    heap: &dyn Grower,
+    need: &mut Need,
+    wanted: &Reservation,
+    is_alone: bool,
+) -> Result<Block, AllocError> {
     let (mut rounds, mut found) = (Rounds::FIRST, Err(AllocError::Limit));
-    wanted.extra = 0;
     while found.is_err() && rounds.begin(heap) {
         found = if is_alone {
-            guarded::map(heap, need.layout, need.live)
+            guarded::map(heap, need.layout, need.live, false)
         } else {
             Err(AllocError::Limit)
         };
         // The upper half of the window may be full while the lower is not.
         if matches!(found, Err(AllocError::Limit)) {
-            found = extend(heap, need, &wanted);
+            found = extend(heap, need, wanted);
         }
     }
     found
@@ -92,7 +108,9 @@ impl Rounds {
         heap.with_window(&mut |window, _| self.arrivals = Some(window.arrivals));
         let is_due = self.arrivals != last;
         if is_due && heap.may_wait() {
-            heap.flush_others();
+            if last.is_none() {
+                heap.flush_all();
+            }
             trim(heap);
         }
         is_due
@@ -108,23 +126,18 @@ pub(super) fn trim(heap: &dyn Grower) -> usize {
     heap.with_window(&mut |window, _| most = trimmed + window.mapped);
     while trimmed < most {
         let mut free = None;
-        heap.with_window(&mut |window, held| {
-            let pages = held.core.pool.take_mapped(window.growth.granule / PAGE_SIZE);
-            free = pages
-                .inspect(|pages| held.core.pool.remove_memory(pages))
-                .zip(Some(window.growth.mapper()));
+        heap.with_window(&mut |window, core| {
+            let pages = core.pool.remove_mapped(window.growth.granule / PAGE_SIZE);
+            free = pages.zip(Some(window.growth.mapper()));
         });
         let Some((pages, mapper)) = free else { break };
         let (start, count) = (pages.start(), pages.size() / PAGE_SIZE);
         // SAFETY: the pages are mapped, and ours.
         unsafe { mapper.unmap(start, count) };
-        heap.with_window(&mut |window, held| {
-            window.areas[0].release(&held.core.pool, start, count);
+        heap.with_window(&mut |window, core| {
+            window.areas[0].release(&core.pool, start, count);
             window.mapped -= count;
-            #[cfg(feature = "hardened")]
-            {
-                window.was_trimmed = true;
-            }
+            window.was_trimmed = true;
         });
         trimmed += count;
     }
@@ -134,31 +147,61 @@ pub(super) fn trim(heap: &dyn Grower) -> usize {
 }
 
 /// The request is served in the hold that adds the pages, so no other CPU can take them first.
-fn extend(heap: &dyn Grower, need: &Need, wanted: &Reservation) -> Result<Block, AllocError> {
-    let (mapper, start, pages) = reserve(heap, wanted)?;
+fn extend(heap: &dyn Grower, need: &mut Need, wanted: &Reservation) -> Result<Block, AllocError> {
+    let (mut found, reserved) = (None, reserve(heap, wanted)?);
+    map_for_pool(heap, &reserved, wanted.least, &mut |core| {
+        found = need.serve(core, Some(Page::containing(reserved.start)));
+    });
+    if found.is_some() {
+        fill_holes(heap, Page::containing(reserved.start), wanted.extra);
+    }
+    found.ok_or(AllocError::OutOfMemory)
+}
+
+/// Maps up to `most` of the pages below `end` that were trimmed. A request has just passed over them,
+/// and small blocks would otherwise settle in its place once it is freed. So the heap would climb
+/// through its window.
+fn fill_holes(heap: &dyn Grower, end: Page, mut most: usize) {
+    let (mut least, place) = (usize::MAX, Place::SpareBelow(end));
+    heap.with_window(&mut |window, _| least = window.growth.pages_for(1));
+    while let Some(extra) = most.checked_sub(least)
+        && let Ok(hole) =
+            reserve(heap, &Reservation { area: 0, least, extra, align: least, unmapped: 0, place })
+        && map_for_pool(heap, &hole, 0, &mut |_| {})
+    {
+        most -= hole.pages;
+    }
+}
+
+/// Maps pages that were set aside, of which a request needs `least`. If that works, it gives them to the
+/// pool and runs `then` in the same hold of the lock.
+fn map_for_pool(
+    heap: &dyn Grower,
+    reserved: &Reserved,
+    least: usize,
+    then: &mut dyn FnMut(&mut Core),
+) -> bool {
+    let Reserved { mapper, start, pages } = *reserved;
     // SAFETY: the pages were set aside just now.
     let is_mapped = unsafe { mapper.map(start, pages) };
-    #[cfg(feature = "hardened")]
-    {
-        let mut was_trimmed = false;
+    // SAFETY: it is used only if the pages are mapped, and nobody else knows of them.
+    let bytes = || unsafe { Block::new(start, pages * PAGE_SIZE) };
+    let mut was_trimmed = false;
+    if Hardening::IS_ON && is_mapped {
         heap.with_window(&mut |window, _| was_trimmed = window.was_trimmed);
-        if is_mapped && was_trimmed {
-            // SAFETY: the pages are mapped, and nobody else knows of them.
-            crate::raw::hardened::mark_all_free(&unsafe { Block::new(start, pages * PAGE_SIZE) });
-        }
     }
-    let mut found = None;
-    heap.with_window(&mut |window, held| {
-        let pool = &mut held.core.pool;
+    if was_trimmed {
+        Hardening::mark_all_free(&bytes());
+    }
+    heap.with_window(&mut |window, core| {
         if !is_mapped {
             window.mapped -= pages;
-            return window.areas[0].release(pool, start, pages);
+            return window.areas[0].release(&core.pool, start, pages);
         }
-        // SAFETY: the pages are mapped, and nobody else knows of them.
-        pool.add_memory(unsafe { Block::new(start, pages * PAGE_SIZE) });
-        window.arrivals = window.arrivals.wrapping_add(pages - wanted.least);
-        found = pool.take_around(&need.want, Page::containing(start));
-        held.tally().add(if found.is_some() { need.live } else { 0 });
+        // SAFETY: the pages are whole, and their records are blank.
+        unsafe { core.pool.add_memory(bytes()) };
+        window.arrivals = window.arrivals.wrapping_add(pages - least);
+        then(core);
     });
-    found.ok_or(AllocError::OutOfMemory)
+    is_mapped
 }

@@ -25,22 +25,22 @@ pub use options::{Growth, MemorySource};
 pub(super) use ranges::{give_addresses, give_stack};
 
 use super::{KernelHeap, Shared};
-use crate::engine::{self, Held, Need};
+use crate::engine::{self, Core, Need};
 use crate::error::{AllocError, Corruption, RegionError, ensure};
 use crate::platform::Platform;
-use crate::pool::Pool;
+use crate::pool::{Pool, Want};
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
 use crate::raw::sync::Ordering;
 use crate::raw::unwind::without_unwinding;
 use crate::region::Page;
-use crate::tuning::LEAST_GROWTH;
+use crate::tuning::{LARGEST_CACHED, LEAST_GROWTH};
 use area::Area;
 use options::Mapper;
 
 pub(super) struct Window {
     growth: Growth,
-    calls: &'static Calls,
+    pub(super) calls: &'static Calls,
     areas: [Area; 2],
     mapped: usize,
     /// It changes whenever pages arrive that no request needed.
@@ -51,7 +51,6 @@ pub(super) struct Window {
     /// The list of the freed ones: a few stacks to use again, and whatever could not be unmapped yet.
     idle: Option<Page>,
     /// Whether pages of the pool have ever been unmapped.
-    #[cfg(feature = "hardened")]
     was_trimmed: bool,
 }
 
@@ -66,11 +65,11 @@ pub(super) struct Calls {
 /// What growth needs of its heap.
 pub(super) trait Grower {
     /// Runs `f` under the lock, if the heap has a window.
-    fn with_window(&self, f: &mut dyn FnMut(&mut Window, &mut Held<'_>));
+    fn with_window(&self, f: &mut dyn FnMut(&mut Window, &mut Core));
     fn publish(&self, pool: &Pool);
     fn may_wait(&self) -> bool;
     fn flush(&self);
-    fn flush_others(&self);
+    fn flush_all(&self);
     /// The bytes of the heap's physical memory.
     fn ram(&self) -> usize;
 }
@@ -81,13 +80,19 @@ impl Window {
         start < own + self.growth.size && own < start.saturating_add(len)
     }
 
+    /// Whether `need` is for a user's block that is mapped on its own.
+    pub(super) fn maps_alone(&self, need: &Need) -> bool {
+        let is_block = matches!(need.want, Want::Block { .. }) && need.otherwise.is_none();
+        is_block && need.layout.size() >= self.growth.mapped_from
+    }
+
     /// The mapped bytes of guarded ranges, and those of them that have been freed.
     pub(super) fn guarded_bytes(&self) -> (usize, usize) {
         (self.guarded_pages * PAGE_SIZE, self.idle_pages * PAGE_SIZE)
     }
 
     pub(super) fn validate(&self, pool: &Pool) -> Result<(), Corruption> {
-        self.areas.iter().try_for_each(|area| area.validate(pool))?;
+        self.areas.iter().try_for_each(|area| area.validate(&pool.map))?;
         let adds_up = (self.guarded_pages..=self.limit()).contains(&self.mapped);
         ensure(
             adds_up && self.idle_pages <= self.guarded_pages,
@@ -99,6 +104,18 @@ impl Window {
     /// The most pages that may be mapped.
     fn limit(&self) -> usize {
         down(self.growth.limit.min(self.growth.size), self.growth.granule) / PAGE_SIZE
+    }
+
+    /// The most bytes that may be mapped. With no limit given, that is all the heap's `ram`, if it has any.
+    fn most_bytes(&self, ram: usize) -> usize {
+        let limit = self.limit() * PAGE_SIZE;
+        if self.growth.limit == usize::MAX && ram != 0 { limit.min(ram) } else { limit }
+    }
+
+    /// Why `pages` pages could never be mapped, if that is so.
+    fn rules_out(&self, pages: usize, ram: usize) -> Option<AllocError> {
+        let reason = if pages > self.limit() { AllocError::Limit } else { AllocError::OutOfMemory };
+        (pages > self.most_bytes(ram) / PAGE_SIZE).then_some(reason)
     }
 
     /// The pages that may still be mapped.
@@ -160,16 +177,18 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 guarded_pages: 0,
                 idle_pages: 0,
                 idle: None,
-                #[cfg(feature = "hardened")]
                 was_trimmed: false,
             });
-            (shared.core.mapped_from, shared.core.may_grow) = (growth.mapped_from, true);
+            shared.depot.may_grow = true;
+            shared.depot.ordinary_pages =
+                u8::try_from((growth.mapped_from - 1) / PAGE_SIZE).unwrap_or(u8::MAX);
+            self.lookup.mapped_from.set(growth.mapped_from);
             self.lookup.mapped_start.set(middle);
             self.lookup.mapped_len.store(upper, Ordering::Release);
             Ok(())
         })?;
-        // The caches may hold blocks of the sizes that are mapped on their own from now on.
-        if upper != 0 {
+        // A CPU learns which sizes it may cache when it next fills its cache.
+        if growth.mapped_from <= LARGEST_CACHED {
             self.flush_all();
         }
         Ok(())
@@ -186,16 +205,24 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         trimmed * PAGE_SIZE
     }
 
+    /// The bytes that the heap has, and those that it may still map.
+    pub(crate) fn most_memory(&self) -> usize {
+        self.locked(|shared, _| {
+            let room = shared.window.as_ref().map_or(0, |window| window.most_bytes(shared.ram));
+            shared.pool().total().saturating_add(room)
+        })
+    }
+
     pub(super) fn growth_calls(&self) -> Option<&'static Calls> {
         self.locked(|shared, _| Some(shared.window.as_ref()?.calls))
     }
 }
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Grower for KernelHeap<P, CPUS, R> {
-    fn with_window(&self, f: &mut dyn FnMut(&mut Window, &mut Held<'_>)) {
-        self.lock(&mut |shared, cpu| {
+    fn with_window(&self, f: &mut dyn FnMut(&mut Window, &mut Core)) {
+        self.lock(&mut |shared, _| {
             if let Some(window) = &mut shared.window {
-                f(window, &mut Held { core: &mut shared.core, cpu, depot: None, cpus: CPUS });
+                f(window, &mut shared.core);
             }
         });
     }
@@ -212,8 +239,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Grower for KernelHeap<P
         Self::flush(self);
     }
 
-    fn flush_others(&self) {
-        self.flush_other_cpus();
+    fn flush_all(&self) {
+        Self::flush_all(self);
     }
 
     fn ram(&self) -> usize {

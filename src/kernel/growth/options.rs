@@ -6,7 +6,9 @@ use core::ptr::NonNull;
 use crate::raw::access;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::unwind::without_unwinding;
-use crate::tuning::LEAST_MAPPED_ALONE;
+
+/// The smallest block that may be mapped on its own, as the API states. Below it, the guards outweigh the block.
+const LEAST_MAPPED_ALONE: usize = 16 << 10;
 
 /// Where memory comes from: something that puts pages behind addresses.
 ///

@@ -8,14 +8,13 @@ use core::ops::Range;
 use lock_api::RawMutex;
 
 use super::{Grower, guarded, heap};
-use crate::engine::{self, Face};
+use crate::engine;
 use crate::error::AllocError;
 use crate::kernel::KernelHeap;
 use crate::platform::Platform;
 use crate::raw::access;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
-use crate::tuning::HOOK_CALLS;
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Maps a stack of at least `size` bytes. Returns its addresses, and the size of its guard.
@@ -26,13 +25,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         let layout = self.in_granules(size, PAGE_SIZE)?;
         let (ram, mut hopeless) = (Grower::ram(self), None);
         self.with_window(&mut |window, _| {
-            if layout.size() / PAGE_SIZE > window.limit() {
-                hopeless = Some(AllocError::Limit);
-            } else if window.growth.limit == usize::MAX && (1..layout.size()).contains(&ram) {
-                hopeless = Some(AllocError::OutOfMemory);
-            }
+            hopeless = window.rules_out(layout.size() / PAGE_SIZE, ram)
         });
-        let map = || Ok(guarded::map(self, layout, layout.size())?.start());
+        let map = || Ok(guarded::map(self, layout, layout.size(), false)?.start());
         let start = self.with_last_resorts(layout, hopeless, &map)?;
         access::allow(start, layout.size());
         Ok((start..start + layout.size(), layout.align()))
@@ -49,7 +44,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             let is_too_large = layout.size().max(layout.align()) > window.growth.size;
             hopeless = is_too_large.then_some(AllocError::Limit);
         });
-        let set_aside = || Ok(guarded::set_aside(self, layout, false)?.1);
+        let set_aside = || Ok(guarded::set_aside(self, layout, false, 0)?.1);
         let start = self.with_last_resorts(layout, hopeless, &set_aside)?;
         Ok(start..start + layout.size())
     }
@@ -87,10 +82,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             }
             match found {
                 Ok(start) => return Ok(start),
-                Err(reason) if calls == HOOK_CALLS || !self.call_hook(layout) => {
-                    return Err({ self }.with_lock(|held| held.core.refuse(layout, reason)));
+                Err(_) if self.call_hook(layout, &mut calls) => {}
+                Err(reason) => {
+                    return Err(self.locked(|shared, _| shared.core().refuse(layout, reason)));
                 }
-                Err(_) => calls += 1,
             }
         }
     }

@@ -18,6 +18,8 @@
 //! sealed. The free seals them, and all that the heap writes there later is sealed too, whether the
 //! block waits in a magazine, is a hole in a slab, or has merged into an extent or a buddy block.
 
+#![allow(clippy::unnecessary_cast, reason = "`Bits` differs from one build to the next")]
+
 mod secret;
 mod spans;
 mod stop;
@@ -25,214 +27,227 @@ mod stop;
 use core::ptr;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-pub(crate) use secret::fix_secret;
+#[cfg(feature = "hardened")]
 pub use secret::{has_secret, set_secret};
-pub(crate) use spans::note_memory;
-pub(crate) use stop::{Bug, has_stopped, last_block, move_to_last_block, stop};
+pub(crate) use stop::Bug;
 
-use super::access::{WORD, allow, forbid, load, store};
+use super::access::{WORD, allow, forbid, poke, poke_cached, store};
 use super::align::MIN_BLOCK;
 use super::block::Block;
 use super::rare;
 use super::snapshot::snapshot;
 
-/// Reads a sealed word, and stops if it is damaged.
-///
-/// # Safety
-///
-/// The word is in a region, and is the caller's.
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn peek(address: usize) -> usize {
-    // SAFETY: by this function's contract.
-    unsafe { peek_in(address, WORD) }
-}
+/// What a link or a size is kept in. A sealed one has 64 bits on every target.
+#[cfg(feature = "hardened")]
+pub(crate) type Bits = u64;
+#[cfg(not(feature = "hardened"))]
+pub(crate) type Bits = usize;
 
-/// As [`peek`], for the first word of a free block of `size` bytes.
-///
-/// # Safety
-///
-/// As for [`peek`].
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn peek_in(address: usize, size: usize) -> usize {
-    // Here and elsewhere, `extern "C"` tells the compiler that a call does not unwind.
-    #[cold]
-    #[inline(never)]
-    extern "C" fn open_or_stop(address: usize, word: u64, size: usize) -> usize {
-        open(address, word).unwrap_or_else(|| stop(Bug::WriteAfterFree, address, size))
+/// All that the feature adds to a heap. Without the feature, each call here does nothing and costs
+/// nothing, so its callers need no `cfg`.
+pub(crate) struct Hardening;
+
+impl Hardening {
+    pub(crate) const IS_ON: bool = cfg!(feature = "hardened");
+
+    /// Makes the key final, as it must be before a cache takes its first block.
+    #[inline(always)]
+    pub(crate) fn fix_secret() {
+        if Self::IS_ON {
+            secret::fix_secret();
+        }
     }
-    // SAFETY: by this function's contract.
-    let word = unsafe { load(address) };
-    let (value, is_near) = open_quickly(address, word);
-    if is_near { value as usize } else { open_or_stop(address, word, size) }
-}
 
-/// Reads a magazine's link, or returns `None` if it is damaged. It makes no call, so the common
-/// request needs no stack frame.
-///
-/// # Safety
-///
-/// As for [`peek`].
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn peek_cached(address: usize) -> Option<usize> {
-    // SAFETY: by this function's contract.
-    let (value, is_near) = open_quickly(address, unsafe { load(address) });
-    if is_near || spans::is_address(rare(value)) { Some(value as usize) } else { None }
+    /// Notes that a heap has these bytes, before any link leads there.
+    #[inline(always)]
+    pub(crate) fn note_memory(bytes: &Block) {
+        if Self::IS_ON {
+            spans::note_memory(bytes.start(), bytes.size());
+        }
+    }
+
+    /// The word that stands for `value` at `address`. The key is fixed.
+    #[inline(always)]
+    pub(super) fn seal(address: usize, value: usize) -> Bits {
+        if Self::IS_ON { secret::seal(address, value) as Bits } else { value as Bits }
+    }
+
+    /// As [`seal`](Self::seal), whether or not the key is fixed.
+    #[inline(always)]
+    pub(super) fn seal_any_time(address: usize, value: usize) -> Bits {
+        if Self::IS_ON { secret::seal_any_time(address, value) as Bits } else { value as Bits }
+    }
+
+    /// The value of `word`, if it is a sealed word of `address`.
+    pub(super) fn open(address: usize, word: Bits) -> Option<usize> {
+        let value = secret::unseal(address, word as u64);
+        if spans::may_be_real(value) {
+            Some(value as usize)
+        } else {
+            secret::early_value(address, word as u64)
+        }
+    }
+
+    /// The value of a word at the start of `size` free bytes. It stops if that is damaged.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(super) fn open_or_stop(address: usize, word: Bits, size: usize) -> usize {
+        // Here and elsewhere, `extern "C"` tells the compiler that a call does not unwind.
+        #[cold]
+        #[inline(never)]
+        extern "C" fn slowly(address: usize, word: Bits, size: usize) -> usize {
+            Hardening::open(address, word)
+                .unwrap_or_else(|| Hardening::stop(Bug::WriteAfterFree, address, size))
+        }
+        if !Self::IS_ON {
+            return word as usize;
+        }
+        let (value, is_near) = open_quickly(address, word);
+        if is_near { value as usize } else { slowly(address, word, size) }
+    }
+
+    /// The value of a cache's link, or `None` if it is damaged. It makes no call, so the common
+    /// request needs no stack frame.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(crate) fn open_link(address: usize, word: Bits) -> Option<usize> {
+        if !Self::IS_ON {
+            return Some(word as usize);
+        }
+        let (value, is_near) = open_quickly(address, word);
+        if is_near || spans::is_address(rare(value)) { Some(value as usize) } else { None }
+    }
+
+    /// Breaks the seals of a block that is handed out. It takes `size` bytes, which are at least a word.
+    ///
+    /// # Safety
+    ///
+    /// The block is in a region, and is the caller's.
+    #[inline(always)]
+    pub(crate) unsafe fn mark_live(start: usize, size: usize) {
+        if Self::IS_ON {
+            // SAFETY: by this function's contract.
+            unsafe {
+                store(start, 0);
+                if size >= MIN_BLOCK {
+                    store(start + WORD, 0);
+                }
+            }
+        }
+    }
+
+    /// Seals the start of a block that its user has freed, and that takes `size` bytes.
+    ///
+    /// # Safety
+    ///
+    /// As for [`mark_live`](Self::mark_live).
+    #[inline(always)]
+    pub(crate) unsafe fn mark_free(start: usize, size: usize) {
+        if Self::IS_ON {
+            // SAFETY: by this function's contract.
+            unsafe {
+                Self::wipe(start, size);
+                poke(start, 0);
+                if size >= MIN_BLOCK {
+                    poke(start + WORD, 0);
+                }
+            }
+        }
+    }
+
+    /// As [`mark_free`](Self::mark_free), for a block that goes to a cache, whose link will seal the
+    /// first word.
+    ///
+    /// # Safety
+    ///
+    /// As for [`mark_live`](Self::mark_live).
+    #[inline(always)]
+    pub(crate) unsafe fn mark_cached(start: usize, size: usize, has_two_words: bool) {
+        if Self::IS_ON {
+            // SAFETY: by this function's contract.
+            unsafe {
+                Self::wipe(start, size);
+                if has_two_words {
+                    poke_cached(start + WORD, 0);
+                }
+            }
+        }
+    }
+
+    /// Seals every word of free bytes that were a table or were unmapped, since a freed block may have
+    /// started at any of them. Before the key is fixed, no cache has been opened, and it does nothing.
+    #[inline]
+    pub(crate) fn mark_all_free(bytes: &Block) {
+        if Self::IS_ON && secret::is_fixed() {
+            for index in 0..bytes.size() / WORD {
+                // SAFETY: the block owns its bytes, and the key is fixed.
+                unsafe { poke_cached(bytes.start() + index * WORD, 0) };
+            }
+        }
+    }
+
+    /// With the feature `zero-on-free`, zeroes bytes that their user has given up.
+    ///
+    /// # Safety
+    ///
+    /// The bytes are in a region, and are the caller's.
+    #[inline(always)]
+    pub(crate) unsafe fn wipe(start: usize, size: usize) {
+        if cfg!(feature = "zero-on-free") {
+            allow(start, size);
+            // SAFETY: by this function's contract.
+            unsafe { ptr::with_exposed_provenance_mut::<u8>(start).write_bytes(0, size) };
+            forbid(start, size);
+        }
+    }
+
+    /// A quick test that every freed block passes, and about one live block in 65,536.
+    ///
+    /// # Safety
+    ///
+    /// The word at `start` is in a region.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(crate) unsafe fn may_be_free(start: usize) -> bool {
+        // SAFETY: by this function's contract.
+        spans::is_within_reach(secret::unseal(start, unsafe { Self::glance(start) }))
+    }
+
+    /// The value of the word at `address`, if that is sealed. The word may be a live block's.
+    ///
+    /// # Safety
+    ///
+    /// The word is in a region.
+    pub(crate) unsafe fn sealed_value(address: usize) -> Option<usize> {
+        // SAFETY: by this function's contract.
+        Self::open(address, unsafe { Self::glance(address) } as Bits)
+    }
+
+    /// Reads a word that the heap's user may have left uninitialised, or may not own all of. Miri and
+    /// AddressSanitizer would report that, so under them it is 0, and a second free goes unseen.
+    ///
+    /// # Safety
+    ///
+    /// The word is in a region.
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
+    pub(crate) unsafe fn glance(address: usize) -> u64 {
+        if cfg!(any(miri, kheap_asan)) {
+            return 0;
+        }
+        const NATIVE: usize = size_of::<usize>();
+        // SAFETY: by this function's contract. An aligned word that has a byte of a region is mapped.
+        let read = |at| unsafe { snapshot(ptr::with_exposed_provenance(at)) };
+        if NATIVE == WORD && address % WORD == 0 {
+            return read(address) as u64;
+        }
+        let byte = |at: usize| read(at - at % NATIVE).to_ne_bytes()[at % NATIVE];
+        u64::from_ne_bytes(core::array::from_fn(|index| byte(rare(address) + index)))
+    }
 }
 
 /// The value of `word`, and whether it is under 4 GiB or in the same 4 GiB, as nearly all real ones are.
 #[cfg_attr(not(kheap_unoptimised), inline(always))]
-fn open_quickly(address: usize, word: u64) -> (u64, bool) {
-    let value = secret::unseal(address, word);
+fn open_quickly(address: usize, word: Bits) -> (u64, bool) {
+    let value = secret::unseal(address, word as u64);
     let difference = value ^ address as u64;
     (value, if value < difference { value } else { difference } >> 32 == 0)
-}
-
-/// The value of `word`, if it is a sealed word of `address`.
-pub(crate) fn open(address: usize, word: u64) -> Option<usize> {
-    let value = secret::unseal(address, word);
-    if spans::may_be_real(value) {
-        Some(value as usize)
-    } else {
-        secret::early_value(address, word)
-    }
-}
-
-/// Writes a sealed word.
-///
-/// # Safety
-///
-/// As for [`peek`].
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn poke(address: usize, value: usize) {
-    // SAFETY: by this function's contract.
-    unsafe { store(address, secret::seal_any_time(address, value)) }
-}
-
-/// As [`poke`], for a cache. No cache is opened before [`fix_secret`].
-///
-/// # Safety
-///
-/// As for [`peek`].
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn poke_cached(address: usize, value: usize) {
-    // SAFETY: by this function's contract.
-    unsafe { store(address, secret::seal(address, value)) }
-}
-
-/// Breaks the seals of a block that is handed out. It takes `size` bytes, which are at least a word.
-///
-/// # Safety
-///
-/// The block is in a region, and is the caller's.
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn mark_live(start: usize, size: usize) {
-    // SAFETY: by this function's contract.
-    unsafe {
-        store(start, 0);
-        if size >= MIN_BLOCK {
-            store(start + WORD, 0);
-        }
-    }
-}
-
-/// Seals the start of a block that its user has freed, and that takes `size` bytes.
-///
-/// # Safety
-///
-/// As for [`mark_live`].
-pub(crate) unsafe fn mark_free(start: usize, size: usize) {
-    // SAFETY: by this function's contract.
-    unsafe {
-        wipe(start, size);
-        poke(start, 0);
-        if size >= MIN_BLOCK {
-            poke(start + WORD, 0);
-        }
-    }
-}
-
-/// As [`mark_free`], for a block that goes to a magazine, whose link will seal the first word.
-///
-/// # Safety
-///
-/// As for [`mark_live`].
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn mark_cached(start: usize, size: usize, has_two_words: bool) {
-    // SAFETY: by this function's contract.
-    unsafe {
-        wipe(start, size);
-        if has_two_words {
-            poke_cached(start + WORD, 0);
-        }
-    }
-}
-
-/// Seals every word of free bytes that were a table or were unmapped, since a freed block may have
-/// started at any of them. Before the key is fixed, no cache has been opened, and it does nothing.
-pub(crate) fn mark_all_free(bytes: &Block) {
-    if secret::is_fixed() {
-        for index in 0..bytes.size() / WORD {
-            // SAFETY: the block owns its bytes, and the key is fixed.
-            unsafe { poke_cached(bytes.start() + index * WORD, 0) };
-        }
-    }
-}
-
-/// With the feature `zero-on-free`, zeroes bytes that their user has given up.
-///
-/// # Safety
-///
-/// The bytes are in a region, and are the caller's.
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn wipe(start: usize, size: usize) {
-    if cfg!(feature = "zero-on-free") {
-        allow(start, size);
-        // SAFETY: by this function's contract.
-        unsafe { ptr::with_exposed_provenance_mut::<u8>(start).write_bytes(0, size) };
-        forbid(start, size);
-    }
-}
-
-/// A quick test that every freed block passes, and about one live block in 65,536.
-///
-/// # Safety
-///
-/// The word at `start` is in a region.
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn may_be_free(start: usize) -> bool {
-    // SAFETY: by this function's contract.
-    spans::is_within_reach(secret::unseal(start, unsafe { glance(start) }))
-}
-
-/// The value of the word at `address`, if that is sealed. The word may be a live block's.
-///
-/// # Safety
-///
-/// The word is in a region.
-pub(crate) unsafe fn sealed_value(address: usize) -> Option<usize> {
-    // SAFETY: by this function's contract.
-    open(address, unsafe { glance(address) })
-}
-
-/// Reads a word that the heap's user may have left uninitialised, or may not own all of. Miri and
-/// AddressSanitizer would report that, so under them it is 0, and a second free goes unseen.
-///
-/// # Safety
-///
-/// The word is in a region.
-#[cfg_attr(not(kheap_unoptimised), inline(always))]
-pub(crate) unsafe fn glance(address: usize) -> u64 {
-    if cfg!(any(miri, kheap_asan)) {
-        return 0;
-    }
-    const NATIVE: usize = size_of::<usize>();
-    // SAFETY: by this function's contract. An aligned word that has a byte of a region is mapped.
-    let read = |at| unsafe { snapshot(ptr::with_exposed_provenance(at)) };
-    if NATIVE == WORD && address % WORD == 0 {
-        return read(address) as u64;
-    }
-    let byte = |at: usize| read(at - at % NATIVE).to_ne_bytes()[at % NATIVE];
-    u64::from_ne_bytes(core::array::from_fn(|index| byte(rare(address) + index)))
 }
 
 /// Changes `word` by `change` unless that gives `None`, and returns the old value. On a target with no

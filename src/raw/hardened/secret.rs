@@ -49,6 +49,7 @@ static EARLY: [[AtomicUsize; 2]; EARLY_WORDS] =
 /// kheap::set_secret(entropy);
 /// assert!(kheap::has_secret());
 /// ```
+#[cfg(feature = "hardened")]
 pub fn set_secret(secret: u64) {
     if update(&STATE, |state| (state & (CLAIMED | CLOSED) == 0).then_some(state | CLAIMED))
         .is_some()
@@ -66,7 +67,7 @@ pub fn has_secret() -> bool {
 
 /// Makes the key final. It never waits: CPUs that get here together all write the same key.
 #[inline]
-pub(crate) fn fix_secret() {
+pub(super) fn fix_secret() {
     #[cold]
     #[inline(never)]
     fn fix() {

@@ -20,7 +20,7 @@ const IS_WIDE: bool = usize::BITS == u64::BITS;
 
 /// Notes that a heap has the `size` bytes at `start`, before any link leads there.
 #[cold]
-pub(crate) fn note_memory(start: usize, size: usize) {
+pub(super) fn note_memory(start: usize, size: usize) {
     // A link to an extent is its end.
     let (first, last) = (start as u64 >> 32, start.saturating_add(size) as u64 >> 32);
     if !IS_WIDE || last == 0 {

@@ -6,11 +6,11 @@
 
 use core::alloc::Layout;
 use core::cell::UnsafeCell;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::update;
+use super::{Hardening, update};
 use crate::error::AllocError;
 use crate::raw::align::padding;
 use crate::tuning::LAST_BYTES;
@@ -34,51 +34,34 @@ struct Buffer(UnsafeCell<[u8; LAST_BYTES]>);
 // SAFETY: each byte is handed out once.
 unsafe impl Sync for Buffer {}
 
-/// Panics, and aborts where that would unwind.
-#[cold]
-#[inline(never)]
-pub(crate) extern "C" fn stop(bug: Bug, address: usize, size: usize) -> ! {
-    HAS_STOPPED.store(true, Relaxed);
-    let kind = match bug {
-        Bug::DoubleFree => "double free",
-        Bug::ForeignFree => "foreign free",
-        Bug::WriteAfterFree => "write after free",
-    };
-    panic!("kheap: {kind} at {address:#x}, {size} bytes");
-}
-
-#[inline]
-pub(crate) fn has_stopped() -> bool {
-    HAS_STOPPED.load(Relaxed)
-}
-
-/// Serves a request after the stop.
-#[cold]
-#[inline(never)]
-pub(crate) fn last_block(layout: Layout) -> Result<NonNull<u8>, AllocError> {
-    let buffer = LAST.0.get().cast::<u8>();
-    let start = |used: usize| used + padding(buffer.addr() + used, layout.align());
-    let take = |used| start(used).checked_add(layout.size()).filter(|&end| end <= LAST_BYTES);
-    let used = update(&USED, take).ok_or(AllocError::OutOfMemory)?;
-    NonNull::new(buffer.wrapping_add(start(used))).ok_or(AllocError::OutOfMemory)
-}
-
-/// Resizes a block after the stop.
-///
-/// # Safety
-///
-/// A live block with the layout `old` is at `block`.
-#[cold]
-#[inline(never)]
-pub(crate) unsafe fn move_to_last_block(
-    block: NonNull<u8>,
-    old: Layout,
-    size: usize,
-) -> Result<NonNull<u8>, AllocError> {
-    if size <= old.size() {
-        return Ok(block);
+impl Hardening {
+    /// Panics, and aborts where that would unwind.
+    #[cold]
+    #[inline(never)]
+    pub(crate) extern "C" fn stop(bug: Bug, address: usize, size: usize) -> ! {
+        HAS_STOPPED.store(true, Relaxed);
+        let kind = match bug {
+            Bug::DoubleFree => "double free",
+            Bug::ForeignFree => "foreign free",
+            Bug::WriteAfterFree => "write after free",
+        };
+        panic!("kheap: {kind} at {address:#x}, {size} bytes");
     }
-    let new = Layout::from_size_align(size, old.align()).map_err(|_| AllocError::Invalid)?;
-    // SAFETY: by this function's contract, and the new block is longer.
-    last_block(new).inspect(|to| unsafe { ptr::copy(block.as_ptr(), to.as_ptr(), old.size()) })
+
+    /// Whether a heap has stopped, so that its lock may be held for good.
+    #[inline(always)]
+    pub(crate) fn has_stopped() -> bool {
+        Self::IS_ON && HAS_STOPPED.load(Relaxed)
+    }
+
+    /// Serves a request after the stop.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn last_block(layout: Layout) -> Result<NonNull<u8>, AllocError> {
+        let buffer = LAST.0.get().cast::<u8>();
+        let start = |used: usize| used + padding(buffer.addr() + used, layout.align());
+        let take = |used| start(used).checked_add(layout.size()).filter(|&end| end <= LAST_BYTES);
+        let used = update(&USED, take).ok_or(AllocError::OutOfMemory)?;
+        NonNull::new(buffer.wrapping_add(start(used))).ok_or(AllocError::OutOfMemory)
+    }
 }

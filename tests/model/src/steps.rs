@@ -21,6 +21,8 @@ thread_local! {
     static STEPS: Cell<Steps> = const { Cell::new(NONE) };
     /// The count at which stepping ends.
     static MOST: Cell<usize> = const { Cell::new(0) };
+    /// What runs when that count is reached.
+    static AT_MOST: Cell<Option<fn()>> = const { Cell::new(None) };
 }
 
 /// Runs `f` one instruction at a time, which takes microseconds for each.
@@ -30,6 +32,19 @@ pub fn count(f: impl FnOnce()) -> Steps {
     let steps = stop();
     assert_ne!(steps.all, 0, "this host does not single-step");
     steps
+}
+
+/// Runs `f`, and `handler` after that many of its `instructions`. Returns whether `f` was that long.
+///
+/// # Safety
+///
+/// `handler` does only what a signal handler may do in the middle of `f`.
+pub unsafe fn interrupt(instructions: usize, handler: fn(), f: impl FnOnce()) -> bool {
+    AT_MOST.set(Some(handler));
+    start(instructions);
+    f();
+    stop();
+    AT_MOST.take().is_none()
 }
 
 /// Begins to count. After `most` instructions the count stands still, and the thread runs freely.
@@ -59,7 +74,8 @@ pub fn stop() -> Steps {
 
 fn install_handler() {
     static HANDLER: Once = Once::new();
-    // SAFETY: zeros are a valid action, and the handler touches only plain thread-locals.
+    // SAFETY: zeros are a valid action, and the handler touches only plain thread-locals. The caller
+    // of `interrupt` answers for the function that it is given.
     HANDLER.call_once(|| unsafe {
         let mut action: libc::sigaction = mem::zeroed();
         action.sa_sigaction = on_trap as *const () as usize;
@@ -85,5 +101,6 @@ extern "C" fn on_trap(_: i32, _: *mut libc::siginfo_t, context: *mut libc::ucont
     if all + 1 >= MOST.get() {
         // SAFETY: the kernel passes the context, and restores the flags from it.
         unsafe { (*context).uc_mcontext.gregs[libc::REG_EFL as usize] &= !i64::from(TRAP_FLAG) };
+        AT_MOST.take().into_iter().for_each(|handler| handler());
     }
 }

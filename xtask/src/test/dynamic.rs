@@ -30,7 +30,7 @@ const MIRI_FLAGS: &str = "-Zmiri-disable-isolation -Zmiri-permissive-provenance"
 /// The sanitizers' backtraces follow them, and so do the checked heap's call sites.
 const FRAME_POINTERS: &str = "-Cforce-frame-pointers=yes";
 /// These tests count instructions, or take more address space than a sanitizer can shadow.
-const NOT_FOR_SANITIZERS: [&str; 3] = ["costs::", "stalls::", "huge::"];
+const NOT_FOR_SANITIZERS: [&str; 4] = ["costs::", "stalls::", "cutting_in::", "huge::"];
 
 /// Which tests to run. These are the flags of `cargo xtask miri`.
 #[derive(Args)]

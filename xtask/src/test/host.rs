@@ -36,7 +36,7 @@ fn step(run: &Run<'_>, name: &str, mut cargo: Command, args: &[&str]) {
 
 pub fn tests(run: &Run<'_>) {
     let features = run.library.stable_features();
-    let packages = ["--package=kheap", "--package=kheap-rep"];
+    let packages = ["--package=kheap", "--package=kheap-rep", "--package=kheap-ageing"];
     step(
         run,
         "host tests",
@@ -60,6 +60,14 @@ pub fn tests(run: &Run<'_>) {
 
 pub fn loom(run: &Run<'_>) {
     step(run, "loom", shell::cargo(), &["--package=kheap-loom"]);
+}
+
+pub fn steps(run: &Run<'_>) {
+    let mut cargo = shell::cargo();
+    // That folder's configuration has the flags that count steps, and these would replace them.
+    cargo.current_dir(shell::repo("tests/steps"));
+    cargo.env_remove("RUSTFLAGS").env_remove("CARGO_ENCODED_RUSTFLAGS");
+    step(run, "steps of the slow calls", cargo, &[]);
 }
 
 /// A program for this target is linked statically, so the host needs no 32-bit libraries.

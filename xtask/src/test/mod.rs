@@ -48,6 +48,8 @@ enum Suite {
     C,
     /// The protocol between CPUs, in every interleaving
     Loom,
+    /// How the steps of each slow call grow with the machine
+    Steps,
     /// The heaps' tests and the rules, as 32-bit programs
     #[value(name = "32-bit")]
     Narrow,
@@ -68,7 +70,7 @@ impl Suite {
         match self {
             Self::Kernel | Self::Demo => (&[Qemu, Uefi], &[Target::X86_64]),
             Self::Faults => (&[Qemu], &[Target::X86_64]),
-            Self::Host | Self::Narrow => (&[CCompiler], &[]),
+            Self::Host | Self::Steps | Self::Narrow => (&[CCompiler], &[]),
             Self::Api | Self::Loom => (&[], &[]),
             Self::Lint => (&[CCompiler, CppCompiler], examples::TARGETS),
             Self::Guard => (&[CCompiler, CppCompiler, Valgrind, Qemu], &[Target::X86_64]),
@@ -98,6 +100,7 @@ impl Suite {
             Self::Guard => host::guard(run),
             Self::C => c::all(run),
             Self::Loom => host::loom(run),
+            Self::Steps => host::steps(run),
             Self::Narrow => host::in_32_bits(run),
             Self::Examples => examples::all_but_riscv(run),
             Self::Riscv => examples::riscv(run),

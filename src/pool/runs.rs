@@ -1,0 +1,106 @@
+//! Runs of pages: from the buddy system, or cut from the bins when that has none.
+
+use super::Pool;
+use crate::buddy::Request;
+use crate::error::FreeError;
+use crate::raw::access;
+use crate::raw::align::PAGE_SIZE;
+use crate::raw::block::Block;
+use crate::region::{Kind, Page, Pages, Plane, Record};
+use crate::tuning::{CACHED_ORDERS, SECTION};
+
+impl Pool {
+    /// Takes a live run, in a number of steps that does not depend on what the pool holds.
+    pub(crate) fn alloc_run(&mut self, request: &Request) -> Option<Block> {
+        let run = match self.buddy.take(&self.map, request) {
+            Some(pages) => pages.into_block()?,
+            None => self.cut_run(request)?,
+        };
+        Some(self.begin_run(run, request))
+    }
+
+    /// Takes up to `most` runs that lie side by side, for a CPU's cache. Their records are `Cached`.
+    pub(crate) fn alloc_cached_runs(&mut self, request: &Request, most: usize) -> Option<Block> {
+        let pages = self.buddy.take_several(&self.map, request, most)?;
+        let (first, count) = (pages.first(), pages.count());
+        let Some(is_frames) = self.is_cacheable(first, request) else {
+            self.buddy.release(&self.map, pages);
+            return None;
+        };
+        for page in (0..count).step_by(request.count) {
+            self.map.record(first.plus(page)).begin_cacheable(
+                Kind::CACHED,
+                request.count,
+                is_frames,
+            );
+        }
+        self.run_pages += count;
+        pages.into_block()
+    }
+
+    /// The record of the page that a user says starts at `address`, and calls `name`.
+    pub(crate) fn run_record(&self, address: usize, name: u64) -> Result<&Record, FreeError> {
+        let record = self.map.find(address).and_then(|region| region.record(address));
+        record.filter(|_| address % PAGE_SIZE == 0).ok_or(FreeError::NotAllocated { address: name })
+    }
+
+    /// Takes back one run, or several that lie side by side and have one length. In the bins' sections
+    /// they merge with the extents, since they were cut from those.
+    ///
+    /// # Safety
+    ///
+    /// The pages are runs of this pool, live or cached.
+    #[inline(never)]
+    pub(crate) unsafe fn free_runs(&mut self, runs: Block) {
+        let (first, end) = (Page::containing(runs.start()), Page::containing(runs.end()));
+        let (mut page, length) = (first, self.map.record(first).pages());
+        while page < end {
+            self.map.record(page).clear();
+            page = page.plus(length);
+        }
+        self.run_pages -= end.since(first);
+        access::forbid(runs.start(), runs.size());
+        if runs.size() < SECTION && self.is_in_bins(first) && self.is_in_bins(end.minus(1)) {
+            self.block_bytes += runs.size();
+            self.map.fill(Plane::Bins, first, end.since(first), true);
+            // SAFETY: the pages are `Plain` now, and count as a block.
+            unsafe { self.free(runs) };
+        } else {
+            self.release_pages(Pages::of(runs));
+        }
+    }
+
+    /// Records that `Plain` pages are handed out as a run.
+    pub(super) fn begin_run(&mut self, run: Block, request: &Request) -> Block {
+        let first = Page::containing(run.start());
+        match self.is_cacheable(first, request) {
+            Some(is_frames) => {
+                self.map.record(first).begin_cacheable(Kind::RUN, request.count, is_frames)
+            }
+            None => self.map.record(first).begin(Kind::RUN, request.count),
+        }
+        self.run_pages += request.count;
+        run
+    }
+
+    /// If a CPU's cache may have the run at `first`, whether that is frames at the usual offset. One
+    /// that had to be in a certain place goes back to the pool, where the next such request finds it.
+    fn is_cacheable(&self, first: Page, request: &Request) -> Option<bool> {
+        let (region, count) = (self.map.region(first.address()), request.count);
+        let is_aligned = (count | first.number() | region.frame(first)) & (count - 1) == 0;
+        let is_frames =
+            self.map.has_usual_frames(region) && region.frame(first) < usize::MAX / PAGE_SIZE;
+        let may_be = is_aligned && count < 1 << CACHED_ORDERS && !request.space.is_limited();
+        if may_be && (is_frames || !request.space.is_physical()) { Some(is_frames) } else { None }
+    }
+
+    /// Cuts a run from the extent that a block of its size would come from.
+    fn cut_run(&mut self, request: &Request) -> Option<Block> {
+        let size = request.count.checked_mul(PAGE_SIZE)?;
+        let extent = self.bins.find(size, request.align.checked_mul(PAGE_SIZE)?, 1)?;
+        let pages = Page::from_next(extent.start())..Page::containing(extent.end());
+        let first = request.place(self.map.region(extent.start()), pages)?;
+        // SAFETY: the extent is free, and has those pages.
+        Some(unsafe { self.bins.cut(&self.map, extent, first.address(), size) })
+    }
+}

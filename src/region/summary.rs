@@ -1,0 +1,185 @@
+//! A region's summary: three bits for each page, with which a search passes over a section of 512
+//! pages by reading a few words and no record.
+//!
+//! ```text
+//!  pages    | extent | live | free | free | run | free | ...
+//!  Free         0       0      1      1      0     1
+//!  Bins         1       1      1      1      1     1           the same for a whole section
+//!  Absent       0       0      0      0      0     0
+//! ```
+//!
+//! Invariant: only the holder of the lock fills or searches it. It is atomic because a hardened free
+//! reads the bit of its own page without.
+
+use core::ops::Range;
+use core::ptr;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::{Map, Page, Region};
+use crate::raw::align::{PAGE_SHIFT, padding};
+
+/// The pages that one word of a plane stands for.
+pub(crate) const WORD_PAGES: usize = usize::BITS as usize;
+
+/// One bit of every page.
+#[derive(Clone, Copy)]
+pub(crate) enum Plane {
+    /// The page is in a free buddy block.
+    Free,
+    /// The page's section is the bins'.
+    Bins,
+    /// The page is address space that nobody has, with no memory behind it.
+    Absent,
+}
+
+/// What a search looks for: `count` pages in a row that have their bit in `plane`.
+pub(crate) struct Row {
+    pub(crate) plane: Plane,
+    pub(crate) count: usize,
+    /// The first page's number plus `skew` is a multiple of `align`.
+    pub(crate) align: usize,
+    pub(crate) skew: usize,
+}
+
+/// One word of each plane.
+pub(super) type Summary = [AtomicUsize; 3];
+
+impl Region {
+    /// The word of `plane` with this index, which is 0 outside the region.
+    #[inline]
+    pub(crate) fn word(&self, plane: Plane, index: usize) -> usize {
+        if let Some(summary) = self.summary(index) {
+            summary[plane as usize].load(Relaxed)
+        } else {
+            0
+        }
+    }
+
+    #[inline(never)]
+    pub(crate) fn has(&self, plane: Plane, page: Page) -> bool {
+        self.word(plane, page.number() / WORD_PAGES) >> (page.number() % WORD_PAGES) & 1 != 0
+    }
+
+    /// Sets or clears the bits of `pages`, which are in this region.
+    #[inline(never)]
+    pub(crate) fn fill(&self, plane: Plane, pages: Range<Page>, value: bool) {
+        let (first, end) = (pages.start.number(), pages.end.number());
+
+        let filled = if value { usize::MAX } else { 0 };
+        let fill = |summary: &Summary, bits: usize| {
+            let word = &summary[plane as usize];
+            word.store(word.load(Relaxed) & !bits | filled & bits, Relaxed);
+        };
+        let (head, tail) =
+            (usize::MAX << (first % WORD_PAGES), usize::MAX >> (end.wrapping_neg() % WORD_PAGES));
+        match self.summaries(pages) {
+            [] => {}
+            [only] => fill(only, head & tail),
+            [first, middle @ .., last] => {
+                fill(first, head);
+                let mut rest = middle;
+                while let [summary, later @ ..] = rest {
+                    rest = later;
+                    // SAFETY: a CPU without the lock reads only the word of a block that it has, and all
+                    // the pages of this word are the caller's.
+                    unsafe { *summary[plane as usize].as_ptr() = filled };
+                }
+                fill(last, tail);
+            }
+        }
+    }
+
+    /// The first of `pages`, which are in this region, whose bit in `plane` has this value.
+    #[inline(never)]
+    pub(crate) fn first_with(&self, plane: Plane, pages: Range<Page>, value: bool) -> Option<Page> {
+        let (words, lowest) = (self.summaries(pages.clone()), pages.start.number() / WORD_PAGES);
+        let flip = if value { 0 } else { usize::MAX };
+        // SAFETY: by the module's invariant, nobody writes the word meanwhile.
+        Self::first_of(
+            pages,
+            |index| unsafe { *words[index - lowest][plane as usize].as_ptr() } ^ flip,
+        )
+    }
+
+    /// The first of `pages` whose bit is set in the word that `word` gives for its index.
+    #[inline]
+    pub(crate) fn first_of(pages: Range<Page>, word: impl Fn(usize) -> usize) -> Option<Page> {
+        let mut next = pages.start.number();
+        while next < pages.end.number() {
+            let bits = word(next / WORD_PAGES) >> (next % WORD_PAGES);
+            if bits != 0 {
+                let page = Page::new(next + bits.trailing_zeros() as usize);
+                return if page < pages.end { Some(page) } else { None };
+            }
+            next = (next | (WORD_PAGES - 1)) + 1;
+        }
+        None
+    }
+
+    /// The pages of one word at which `row` may start. This word and the next are all that it reads,
+    /// and the row may run on beyond the region, so the caller checks the rest.
+    #[inline(never)]
+    pub(crate) fn starts(&self, row: &Row, index: usize) -> usize {
+        let first = padding((index * WORD_PAGES).wrapping_add(row.skew), row.align);
+        let mut low = if first < WORD_PAGES { self.word(row.plane, index) } else { 0 };
+        if low == 0 {
+            return 0;
+        }
+        let inside = self.whole_pages().end.number().saturating_sub(index * WORD_PAGES);
+        let beyond = |inside: usize| if inside < WORD_PAGES { usize::MAX << inside } else { 0 };
+        let mut high = self.word(row.plane, index + 1) | beyond(inside.saturating_sub(WORD_PAGES));
+        // This quotient has every `align`th bit set.
+        let aligned = if row.align < WORD_PAGES { usize::MAX / ((1 << row.align) - 1) } else { 1 };
+        let (wanted, mut length) = (low & aligned << first, 1);
+        low |= beyond(inside);
+        // Each round doubles the length of the rows that the bits stand for.
+        while low & wanted != 0 && length < row.count.min(WORD_PAGES) {
+            let shift = length.min(row.count - length);
+            low &= low >> shift | high << (WORD_PAGES - shift);
+            (high, length) = (high & high >> shift, length + shift);
+        }
+        low & wanted
+    }
+
+    /// The words of `pages`, which are in this region.
+    #[inline]
+    fn summaries(&self, pages: Range<Page>) -> &[Summary] {
+        if pages.start.number() >= pages.end.number() {
+            return &[];
+        }
+        let (lowest, highest) =
+            (pages.start.number() / WORD_PAGES, (pages.end.number() - 1) / WORD_PAGES);
+        assert!(self.summary(lowest).is_some() && self.summary(highest).is_some());
+        // SAFETY: the words lie between two that have a summary.
+        unsafe {
+            &*ptr::slice_from_raw_parts(self.summaries.wrapping_add(lowest), highest - lowest + 1)
+        }
+    }
+
+    #[inline]
+    fn summary(&self, index: usize) -> Option<&Summary> {
+        const SHIFT: u32 = PAGE_SHIFT + WORD_PAGES.ilog2();
+        let last = self.start.wrapping_add(self.span).wrapping_sub(1);
+        if index < self.start >> SHIFT || index > last >> SHIFT || self.span == 0 {
+            return None;
+        }
+        // SAFETY: by the invariant of regions, that word has a summary.
+        Some(unsafe { &*self.summaries.wrapping_add(index) })
+    }
+}
+
+impl Map {
+    /// As [`Region::fill`], for `count` pages that may run on into further regions.
+    #[inline(never)]
+    pub(crate) fn fill(&self, plane: Plane, mut first: Page, count: usize, value: bool) {
+        let end = first.plus(count);
+        while first < end {
+            let region = self.region(first.address());
+            let last = Page::containing(region.start + (region.span - 1));
+            let next = if last < end { last.plus(1) } else { end };
+            region.fill(plane, first..next, value);
+            first = next;
+        }
+    }
+}
