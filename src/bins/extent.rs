@@ -12,6 +12,7 @@
 use core::num::NonZeroUsize;
 
 use crate::raw::access::{WORD, peek, poke};
+use crate::raw::block::Block;
 use crate::region::CELL;
 
 pub(super) const NEXT: usize = 2 * WORD;
@@ -34,6 +35,14 @@ impl Extent {
     #[inline(always)]
     pub(crate) fn end(self) -> usize {
         self.tail.0.get()
+    }
+
+    /// What is left on each side of a block that is cut from it. Either may be empty.
+    #[inline]
+    pub(crate) fn around(self, block: &Block) -> [Self; 2] {
+        let before =
+            Self { tail: Tail(block.pointer().addr()), size: block.start() - self.start() };
+        [before, Self { size: self.end() - block.end(), ..self }]
     }
 
     /// The number of its marks. It has only one if both its ends are in one cell.

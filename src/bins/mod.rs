@@ -25,7 +25,7 @@ use index::Index;
 pub(crate) use index::bin_floor;
 
 use crate::raw::access::peek;
-use crate::raw::align::PAGE_SIZE;
+
 use crate::raw::block::Block;
 use crate::raw::rare;
 use crate::region::{CELL, Map, Mark, Region};
@@ -98,10 +98,6 @@ impl Bins {
             );
             if start != first {
                 self.insert(map, Block::new(first, start - first));
-            }
-            // That has gone to the head of a list, which a walk may have passed.
-            if start - first >= PAGE_SIZE {
-                self.restart_walk();
             }
             Block::new(start, size)
         }
@@ -238,7 +234,7 @@ impl Bins {
     }
 
     /// The next of the extents that may have `least` bytes, from the largest down. The bins may change
-    /// between two calls: an extent that does not grow meanwhile is still met.
+    /// between two calls: an extent is still met, unless it has grown or lost its end.
     pub(crate) fn walk(&mut self, least: usize) -> Option<Extent> {
         self.index.walk(least)
     }

@@ -226,7 +226,8 @@ impl<T, H: Host> Cache<T, H> {
             if self.host.with_lock(|core, _| core.pool.map.is_empty()) {
                 let want = Want::Block { size: MIN_BLOCK, align: 1 };
                 let block = self.host.obtain(&mut Need::new(want, Layout::new::<usize>(), 0))?;
-                // SAFETY: the block is the pool's, or else in none of its regions.
+                // SAFETY: the block is the pool's. If a `LockedHeap` has got another heap meanwhile, its docs
+                // rule out one that has the block in its regions.
                 self.host.with_lock(|core, _| unsafe { core.pool.free(block) });
             }
             self.host.with_lock(|core, _| match cache.owner.get() {

@@ -90,11 +90,14 @@ impl Need<'_> {
 /// How far the look for memory in the caches, and then in the pool, has got.
 pub(crate) struct Finding {
     is_first: bool,
+    /// Whether the caches have been emptied. What other CPUs hand over later is theirs to empty, so they
+    /// cannot keep the search from ending.
+    is_searching: bool,
     search: Search,
 }
 
 impl Finding {
-    pub(crate) const NEW: Self = Self { is_first: true, search: Search::NEW };
+    pub(crate) const NEW: Self = Self { is_first: true, is_searching: false, search: Search::NEW };
 
     /// Takes one step. The pool is pressed.
     #[cold]
@@ -106,10 +109,10 @@ impl Finding {
     ) -> Progress {
         if let Some(block) = need.serve(core, None) {
             return Progress::Found(block);
-        } else if caches.give_back(core, &mut self.is_first) {
-            self.search = Search::NEW;
+        } else if !self.is_searching && caches.give_back(core, &mut self.is_first) {
             return Progress::Unfinished;
         }
+        self.is_searching = true;
         let progress = core.pool.search(&need.want, &mut self.search);
         core.tally.add(if matches!(progress, Progress::Found(_)) { need.live } else { 0 });
         progress
@@ -161,12 +164,12 @@ pub(crate) fn find_or_refuse(
 
 /// Empties the caches that the caller can reach, and moves the bins' free pages to the buddy system.
 pub(crate) fn flush(face: &mut dyn Face) {
-    let (mut is_first, mut is_unfinished) = (true, true);
+    let (mut is_first, mut has_cached, mut is_unfinished) = (true, true, true);
     pressed(face, &mut |face| {
         while is_unfinished {
             face.hold(&mut |core, caches| {
-                is_unfinished =
-                    caches.give_back(core, &mut is_first) || core.pool.drain_bins(PAGE_SIZE);
+                has_cached = has_cached && caches.give_back(core, &mut is_first);
+                is_unfinished = has_cached || core.pool.drain_bins(PAGE_SIZE);
             });
         }
     });

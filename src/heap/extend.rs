@@ -138,7 +138,7 @@ impl Heap {
     /// Continues the first region by `by` bytes. It takes time linear in `by`. Under 1 MiB it takes
     /// a few steps, and the request that needs the bytes moves the region's metadata.
     ///
-    /// The new pages need 0.6% of their size for their records. Up to 4 KiB of earlier extensions is
+    /// The new pages need some of their bytes for their records. Up to 4 KiB of earlier extensions is
     /// held back to pay for that, so a request that was refused is nearly always served once the heap
     /// is extended by its size in whole pages. Add a hundredth to be sure.
     ///

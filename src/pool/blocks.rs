@@ -157,7 +157,7 @@ impl Pool {
         let is_single = most == 1 || size < SMALLEST;
         let row = if is_single { size } else { ((extent.end() - start) / size).min(most) * size };
         // SAFETY: the extent is free, and has those bytes.
-        let bytes = unsafe { self.bins.cut(&self.map, extent, start, row.max(SMALLEST)) };
+        let bytes = unsafe { self.cut(extent, start, row.max(SMALLEST)) };
         Some(self.lend(bytes, row))
     }
 
@@ -229,7 +229,7 @@ impl Pool {
             let has = if let Some(extent) = after { extent.size } else { 0 };
             let extent =
                 if has >= size { after } else { self.continue_bins(end + has, size - has) };
-            extent.map(|extent| self.bins.cut(&self.map, extent, end, size)).is_some()
+            extent.map(|extent| self.cut(extent, end, size)).is_some()
         }
     }
 }

@@ -101,6 +101,6 @@ impl Pool {
         let pages = Page::from_next(extent.start())..Page::containing(extent.end());
         let first = request.place(self.map.region(extent.start()), pages)?;
         // SAFETY: the extent is free, and has those pages.
-        Some(unsafe { self.bins.cut(&self.map, extent, first.address(), size) })
+        Some(unsafe { self.cut(extent, first.address(), size) })
     }
 }

@@ -140,7 +140,7 @@ impl Pool {
         let extent = self.bins.find(size.max(SMALLEST), align, STRETCH_WORK)?;
         let start = extent.start() + padding(extent.start(), align);
         // SAFETY: the extent is free, and fits.
-        let bytes = unsafe { self.bins.cut(&self.map, extent, start, size.max(SMALLEST)) };
+        let bytes = unsafe { self.cut(extent, start, size.max(SMALLEST)) };
         Some(self.lend(bytes, size))
     }
 

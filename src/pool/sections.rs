@@ -76,9 +76,6 @@ impl Pool {
             if Free::at(&self.map, region, next).is_some() {
                 self.bins.set_wilderness(&self.map, extent.end());
             }
-            if extent.size >= self.longest {
-                self.bins.restart_walk();
-            }
             Some(extent)
         }
     }
@@ -182,6 +179,26 @@ impl Pool {
         if extent.size >= self.longest {
             // SAFETY: by this function's contract.
             unsafe { self.shed(extent) };
+        }
+    }
+
+    /// Takes bytes out of an extent that may just have got new pages. What is left of it is shed as if it had
+    /// been freed, so that none of it hides behind a search.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Bins::cut`].
+    #[inline(never)]
+    pub(super) unsafe fn cut(&mut self, extent: Extent, start: usize, size: usize) -> Block {
+        // SAFETY: by this function's contract. Shedding one side leaves the other as it is.
+        unsafe {
+            let block = self.bins.cut(&self.map, extent, start, size);
+            for side in extent.around(&block) {
+                if side.size >= self.longest {
+                    self.shed(side);
+                }
+            }
+            block
         }
     }
 

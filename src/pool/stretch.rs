@@ -218,6 +218,6 @@ impl Pool {
             next = extent?.end();
         }
         // SAFETY: by this function's contract, the last extent has them all now.
-        Some(unsafe { self.bins.cut(&self.map, extent?, wanted.start, wanted.len()) })
+        Some(unsafe { self.cut(extent?, wanted.start, wanted.len()) })
     }
 }

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Invariant: only the holder of the lock fills or searches it. It is atomic because a hardened free
-//! reads the bit of its own page without.
+//! reads the plane `Absent` without.
 
 use core::ops::Range;
 use core::ptr;
@@ -81,9 +81,12 @@ impl Region {
                 let mut rest = middle;
                 while let [summary, later @ ..] = rest {
                     rest = later;
-                    // SAFETY: a CPU without the lock reads only the word of a block that it has, and all
-                    // the pages of this word are the caller's.
-                    unsafe { *summary[plane as usize].as_ptr() = filled };
+                    let word = &summary[plane as usize];
+                    match plane {
+                        Plane::Absent => word.store(filled, Relaxed),
+                        // SAFETY: by the module's invariant, nobody else reads this plane.
+                        _ => unsafe { *word.as_ptr() = filled },
+                    }
                 }
                 fill(last, tail);
             }

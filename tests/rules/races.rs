@@ -238,3 +238,40 @@ fn a_cpu_that_keeps_caching_the_last_frames_starves_nobody() {
     assert_eq!(refusals.into_inner(), 0, "the rival's refusals, with {pages} frames free");
     computer.check();
 }
+
+#[test]
+#[cfg_attr(miri, ignore = "too large")]
+fn a_refusal_ends_while_another_cpu_keeps_handing_over_its_cache() {
+    let computer = Computer::with_region(64 * MIB);
+    let pages: Vec<_> = std::iter::from_fn(|| computer.alloc_pages(1, PAGE_SIZE).ok()).collect();
+    for page in pages.into_iter().filter(|page| page.addr().get() & PAGE_SIZE == 0) {
+        // SAFETY: the page is live and unused.
+        unsafe { computer.free_pages(page, 1) }.unwrap();
+    }
+    // Each CPU takes a step in turn, so the request sees the rival's cache half emptied.
+    let has_ended = AtomicBool::new(false);
+    schedule::run(0, Order::Random(2), |cpu| match cpu {
+        0 => {
+            assert!(computer.alloc_pages(3, PAGE_SIZE).is_err());
+            has_ended.store(true, Relaxed);
+        }
+        1 => {
+            for round in (0..).take_while(|_| !has_ended.load(Relaxed)) {
+                assert!(round < STARVED / 10, "the request is starved");
+                drop(take(&*computer, 1, 8));
+                computer.flush();
+            }
+        }
+        _ => {}
+    });
+}
+
+#[test]
+#[cfg_attr(miri, ignore = "too large")]
+fn a_flush_ends_while_another_cpu_keeps_taking_pages_for_the_bins() {
+    let computer = Computer::with_region(64 * MIB);
+    // Each hole is longer than a page, and few have a whole one.
+    let _kept: Vec<_> = take(&*computer, 1000, 4200).into_iter().step_by(2).collect();
+    let ((), steps) = race(|| computer.flush(), |_| drop(take(&*computer, 1, 200 * KIB)));
+    assert!(steps < STARVED);
+}

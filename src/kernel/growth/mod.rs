@@ -198,7 +198,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// the heap as well as the end. Returns the bytes. It calls [`flush`](Self::flush) first and
     /// last. It calls the source whatever [`Platform::may_wait`] says.
     ///
-    /// The pages' records stay mapped: 0.6% of the address space that the heap has used.
+    /// The records of all address space that the heap has used stay mapped.
     pub fn trim(&self) -> usize {
         let mut trimmed = 0;
         engine::pressed(&mut { self }, &mut |_| trimmed = heap::trim(self));

@@ -78,7 +78,7 @@ impl Growth {
     ///
     /// A request beyond the limit is refused at once. So is one beyond all the heap's physical
     /// memory, if it has some and no limit is given. Otherwise the source is asked, and the records of the
-    /// address space stay even if it fails: 0.6% of the request. So give at most what the source has.
+    /// address space stay even if it fails, also for its alignment. So give at most what the source has.
     pub const fn limit(self, bytes: usize) -> Self {
         Self { limit: bytes, ..self }
     }

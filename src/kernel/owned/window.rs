@@ -105,7 +105,7 @@ impl fmt::Debug for KernelStack<'_> {
 /// Unmapped addresses between two guards, at which the kernel can map a device.
 ///
 /// They are in the window of [`grow_from`](KernelHeap::grow_from). The heap never touches them, and only
-/// their records, 0.6% of their size, count against its limit. Whoever maps anything there must unmap
+/// their records count against its limit. Whoever maps anything there must unmap
 /// it on every CPU before this is dropped, since the heap then uses the addresses again.
 ///
 /// ```
