@@ -110,9 +110,9 @@ impl Pool {
         true
     }
 
-    /// Takes a block for the heap's own use, which counts as metadata.
+    /// Takes a block for the heap's own use, which counts as metadata. It may stay for good, so it pins no slab.
     pub(crate) fn alloc_table(&mut self, size: usize) -> Option<Block> {
-        let table = self.alloc(size, 1)?;
+        let table = self.cut_row(size, 1, 1)?;
         self.count_table(&table);
         Some(table)
     }

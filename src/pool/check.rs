@@ -8,7 +8,6 @@ use crate::region::{Backing, Kind, Page, Record};
 use crate::slab::{CLASSES, Class};
 
 /// What a walk over all records finds.
-
 struct Census {
     slabs: [usize; CLASSES],
     objects: [usize; CLASSES],

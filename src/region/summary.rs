@@ -79,14 +79,14 @@ impl Region {
             [first, middle @ .., last] => {
                 fill(first, head);
                 let mut rest = middle;
+                if let Plane::Absent = plane {
+                    rest.iter().for_each(|summary| fill(summary, usize::MAX));
+                    rest = &[];
+                }
                 while let [summary, later @ ..] = rest {
+                    // SAFETY: by the module's invariant, nobody else reads the other planes.
+                    unsafe { *summary[plane as usize].as_ptr() = filled };
                     rest = later;
-                    let word = &summary[plane as usize];
-                    match plane {
-                        Plane::Absent => word.store(filled, Relaxed),
-                        // SAFETY: by the module's invariant, nobody else reads this plane.
-                        _ => unsafe { *word.as_ptr() = filled },
-                    }
                 }
                 fill(last, tail);
             }
