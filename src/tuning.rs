@@ -50,9 +50,9 @@ pub(crate) const CPUS_SHARE: usize = 6;
 pub(crate) const FEWEST_CPUS: usize = 8;
 /// One CPU holds at most this much, which is about the size of its second-level cache.
 pub(crate) const CPU_BUDGET: usize = 2048 * KIB;
-/// The most items in a magazine. One lock for this many calls is 1%, and giving them all to the
-/// pool takes a few microseconds.
-pub(crate) const MAGAZINE_ITEMS: usize = 100;
+/// The most items in a magazine. One lock for this many calls is under half a percent, and linking
+/// them takes about a microsecond.
+pub(crate) const MAGAZINE_ITEMS: usize = 256;
 /// A magazine takes at most this share of a CPU's budget, so that there is room for several.
 pub(crate) const MAGAZINE_SHARE: usize = 4;
 /// A rack's first batch takes this share of the budget, so that all racks together start within it.

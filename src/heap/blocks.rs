@@ -162,7 +162,7 @@ impl Heap {
     #[inline(always)]
     fn vet(&self, address: usize, size: usize, call: Call) -> bool {
         let is_doubted = Hardening::IS_ON && !self.is_plainly_ours(address);
-        let is_foreign = self.has_replaced_another && !self.is_ordinary(address);
+        let is_foreign = self.first.has_replaced_another && !self.is_ordinary(address);
         if is_doubted && !is_foreign && !Hardening::has_stopped() {
             Core::vet(&self.core, address, size, true, call);
         }

@@ -25,11 +25,19 @@ pub(super) struct FirstRegion {
     take_in: Option<fn(&mut Heap, usize)>,
     /// Whether it was ever extended by a page or more.
     has_reserve: bool,
+    /// Whether it has taken the place of another heap's, whose blocks may be freed here.
+    pub(super) has_replaced_another: bool,
 }
 
 impl FirstRegion {
-    pub(super) const NONE: Self =
-        Self { bottom: ptr::null_mut(), given: 0, taken: 0, take_in: None, has_reserve: false };
+    pub(super) const NONE: Self = Self {
+        bottom: ptr::null_mut(),
+        given: 0,
+        taken: 0,
+        take_in: None,
+        has_reserve: false,
+        has_replaced_another: false,
+    };
 
     /// The bytes that continue the region, and that the pool does not have yet.
     pub(super) fn pending(&self) -> usize {

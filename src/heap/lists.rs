@@ -13,10 +13,15 @@ use crate::raw::block::Block;
 use crate::raw::list::FreeList;
 use crate::tuning::{CACHE_SHARE, LARGEST_LISTED, STEP_WORK, STRETCH_WORK};
 
-const LISTS: usize = LARGEST_LISTED / GRANULE + 1;
+const LISTS: usize = (LARGEST_LISTED - MIN_BLOCK) / GRANULE + 1;
 
 /// Working out the budget costs about one instruction for each of this many slow calls.
 const TICKS: u32 = 32;
+
+#[inline(always)]
+fn index_of(size: usize) -> usize {
+    size.wrapping_sub(MIN_BLOCK) / GRANULE
+}
 
 /// Invariant: a list has blocks that the heap's pool lent with its size, or that are in no region.
 #[repr(C)]
@@ -28,7 +33,7 @@ pub(crate) struct Lists {
     ticks: u32,
     /// The list that merges its blocks next, as the hand of the clock algorithm. Beyond the sizes, it
     /// goes through the tags of named caches.
-    hand: usize,
+    hand: u32,
     /// Merges a listed object of a named cache. It is set when one is first listed, so a kernel that has
     /// none lacks the code.
     merge_object: fn(&mut Self, &mut Core) -> bool,
@@ -54,11 +59,8 @@ impl Lists {
     /// Takes the top block of `size` bytes, if that is aligned to `align`.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
     pub(super) fn pop(&mut self, size: usize, align: usize) -> Option<Block> {
-        if size > LARGEST_LISTED {
-            return None;
-        }
         // SAFETY: by the type's invariant.
-        let block = unsafe { self.lists[size / GRANULE].pop(size, align) }?;
+        let block = unsafe { self.lists.get(index_of(size))?.pop(size, align) }?;
         self.room = self.room.wrapping_add(size as isize);
         Some(block)
     }
@@ -70,14 +72,15 @@ impl Lists {
     /// The block is as the type's invariant says. If this returns true, it is not used again.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
     pub(super) unsafe fn push(&mut self, address: usize, size: usize) -> bool {
-        if size > LARGEST_LISTED || self.room < size as isize {
+        let Some(list) = self.lists.get(index_of(size)).filter(|_| self.room >= size as isize)
+        else {
             return false;
-        }
+        };
         self.room = self.room.wrapping_sub(size as isize);
         // SAFETY: by this function's contract. There is no budget before the secret is fixed.
         unsafe {
             Hardening::mark_cached(address, size, true);
-            self.lists[size / GRANULE].push(Block::new(address, size));
+            list.push(Block::new(address, size));
         }
         true
     }
@@ -142,10 +145,10 @@ impl Lists {
     pub(super) fn validate(&self, core: &Core) -> Result<(), Corruption> {
         let named = core.named.iter_from(0).map(|cache| cache.listed.len() * cache.shape.stride);
         let mut held: usize = named.sum();
-        for (list, size) in self.lists.iter().zip((0..).step_by(GRANULE)) {
+        for (list, size) in self.lists.iter().zip((MIN_BLOCK..).step_by(GRANULE)) {
             let is_block = |at: usize| at % GRANULE == 0 && core.pool.map.holds(at, size);
             // SAFETY: the test accepts only memory of the heap.
-            let count = unsafe { list.count(self.held() / size.max(1), &is_block) };
+            let count = unsafe { list.count(self.held() / size, &is_block) };
             let what = "a cached block or frame is damaged, or was freed twice";
             held += count.ok_or(Corruption { what, address: 0 })? * size;
         }
@@ -158,12 +161,12 @@ impl Lists {
         // Two rounds of the hand find all that there is.
         let mut rounds = 2;
         while count != 0 && self.held() != 0 && rounds != 0 {
-            if self.hand >= LISTS {
+            if self.hand as usize >= LISTS {
                 match (self.merge_object)(self, core) {
                     true => count -= 1,
                     false => (self.hand, rounds) = (0, rounds - 1),
                 }
-            } else if let Some(block) = self.pop(self.hand * GRANULE, 1) {
+            } else if let Some(block) = self.pop(MIN_BLOCK + self.hand as usize * GRANULE, 1) {
                 // SAFETY: by the type's invariant.
                 unsafe { core.pool.free(block) };
                 count -= 1;
@@ -174,14 +177,14 @@ impl Lists {
     }
 
     fn merge_named(&mut self, core: &mut Core) -> bool {
-        while let Some(cache) = core.named.at_or_after(self.hand - LISTS) {
+        while let Some(cache) = core.named.at_or_after(self.hand as usize - LISTS) {
             // SAFETY: it is registered, and only a `static` cache has objects in its list.
             unsafe {
                 if let Some(object) = self.pop_object(cache.as_ref()) {
                     core.give_object(cache.as_ref(), object);
                     return true;
                 }
-                self.hand = LISTS + cache.as_ref().tag.get() + 1;
+                self.hand = (LISTS + cache.as_ref().tag.get() + 1) as u32;
             }
         }
         false

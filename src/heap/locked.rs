@@ -248,8 +248,8 @@ impl<R: RawMutex> LockedHeap<R> {
     fn notice_replacement(&self, heap: &mut Heap) {
         let (first, bottom) = (&self.0.first_bottom, heap.bottom().addr());
         if Hardening::IS_ON && first.get() != bottom {
-            heap.has_replaced_another = first.get() != 0;
-            first.set(if heap.has_replaced_another { usize::MAX } else { bottom });
+            heap.first.has_replaced_another = first.get() != 0;
+            first.set(if heap.first.has_replaced_another { usize::MAX } else { bottom });
         }
     }
 }

@@ -46,8 +46,7 @@ use lists::Lists;
 pub struct Heap {
     pub(crate) lists: Lists,
     first: FirstRegion,
-    /// Whether blocks of an earlier heap may be freed here.
-    has_replaced_another: bool,
+
     pub(crate) core: Core<[Band; 1]>,
 }
 
@@ -55,12 +54,7 @@ pub struct Heap {
 unsafe impl Send for Heap {}
 
 impl Heap {
-    const EMPTY: Self = Self {
-        lists: Lists::EMPTY,
-        first: FirstRegion::NONE,
-        has_replaced_another: false,
-        core: Core::EMPTY,
-    };
+    const EMPTY: Self = Self { lists: Lists::EMPTY, first: FirstRegion::NONE, core: Core::EMPTY };
 
     /// A heap with no memory, which refuses every request.
     pub const fn empty() -> Self {

@@ -34,7 +34,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// If all that is not enough.
     #[inline]
     pub fn allocate(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-        match self.take_cached(layout, layout.size()) {
+        match self.take_cached::<false>(layout, layout.size()) {
             Some(block) => Ok(block),
             None => self.allocate_slowly(layout),
         }
@@ -48,7 +48,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     #[inline]
     pub unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
         // SAFETY: by this function's contract.
-        unsafe { self.give(ptr.as_ptr().expose_provenance(), layout, layout.size()) }
+        unsafe { self.give::<false>(ptr.as_ptr().expose_provenance(), layout, layout.size()) }
     }
 
     /// Changes a block's size, as [`Heap::reallocate`](crate::Heap::reallocate) does. Within its size
@@ -176,9 +176,14 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         Stock::blocks(layout).filter(|_| layout.size() < self.lookup.mapped_from.get())
     }
 
-    /// The common request.
+    /// The common request. `RESIZING` gives a resize its own copy of the platform's `without_interrupts`, since
+    /// the compiler inlines one that has a single caller.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    fn take_cached(&self, layout: Layout, live: usize) -> Option<NonNull<u8>> {
+    fn take_cached<const RESIZING: bool>(
+        &self,
+        layout: Layout,
+        live: usize,
+    ) -> Option<NonNull<u8>> {
         let block = self.with_cpu(
             #[cfg_attr(not(kheap_unoptimised), inline(always))]
             |cpu| cpu.pop_block(layout, live),
@@ -214,13 +219,13 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     }
 
     /// The common free. Unless it is hardened, it looks up no region: the layout says all that a cache
-    /// needs to know.
+    /// needs to know. `RESIZING` is as for [`take_cached`](Self::take_cached).
     ///
     /// # Safety
     ///
     /// A live block with this layout is at `address`, and is not used again.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    unsafe fn give(&self, address: usize, layout: Layout, live: usize) {
+    unsafe fn give<const RESIZING: bool>(&self, address: usize, layout: Layout, live: usize) {
         // SAFETY: by this function's contract. The first step that takes the block is the last.
         unsafe {
             let push = |cpu: &Cpu| {
@@ -278,12 +283,15 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 Some(resize.stayed())
             });
         }
-        let to =
-            if takes <= CHEAP_COPY { self.take_cached(resize.new, live)? } else { return None };
+        let to = if takes <= CHEAP_COPY {
+            self.take_cached::<true>(resize.new, live)?
+        } else {
+            return None;
+        };
         // SAFETY: by this function's contract, and the new block has just been handed out.
         unsafe {
             resize.copy_to(to);
-            self.give(address, resize.old, 0);
+            self.give::<true>(address, resize.old, 0);
         }
         Some(to)
     }
@@ -379,7 +387,7 @@ unsafe impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> GlobalAlloc
         ) -> *mut u8 {
             heap.allocate_slowly(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
         }
-        match self.take_cached(layout, layout.size()) {
+        match self.take_cached::<false>(layout, layout.size()) {
             Some(block) => block.as_ptr(),
             None => uncached(self, layout),
         }

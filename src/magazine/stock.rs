@@ -136,10 +136,12 @@ impl Stock {
     /// Takes up to `most` items from the pool, and links them in front of `top`. Returns the new top, and
     /// how many there are.
     pub(super) fn fetch(self, core: &mut Core, most: usize, mut top: usize) -> (usize, usize) {
-        let mut count = 0;
+        let (mut count, mut rows) = (0, 0);
         while count < most
+            && rows < STEP_WORK / 2
             && let Some(row) = self.take_row(core, most - count)
         {
+            rows += 1;
             // The lowest comes out first.
             let mut item = row.end();
             while item != row.start() {

@@ -67,6 +67,8 @@ pub(crate) struct Pool<Bands: ?Sized = [Band]> {
     total: usize,
     bins: Bins,
     classes: [Slabs; CLASSES],
+    /// A bit for each zone that has memory.
+    zones: u8,
     /// The pages in runs that are out, in use or in a cache.
     run_pages: usize,
     /// The bytes of records, headers and tables.
@@ -76,8 +78,7 @@ pub(crate) struct Pool<Bands: ?Sized = [Band]> {
     /// The pages among which the bins' sections may have buddy blocks.
     loose: Range<Page>,
     pressure: Pressure,
-    /// A bit for each zone that has memory.
-    zones: u8,
+
     buddy: FreeLists<Bands>,
 }
 

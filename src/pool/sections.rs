@@ -37,13 +37,14 @@ impl Pool {
         if self.has_loose_pages() && !self.is_pressed() { Some(self.loose.start) } else { None }
     }
 
-    /// An extent that holds a block, from new pages if the bins have none. It fails if there are more
+    /// An extent that holds a block, from new pages if the bins have none. An aligned block often misses
+    /// the first extent of a bin, so a second is tried. It fails if there are more
     /// loose pages than one call takes back.
     #[inline]
     pub(super) fn extent_for(&mut self, size: usize, align: usize) -> Option<Extent> {
         if self.loose_from().is_some() && !self.take_back_loose() {
             return None;
-        } else if let Some(extent) = self.bins.find(size, align, 1) {
+        } else if let Some(extent) = self.bins.find(size, align, 2) {
             return Some(extent);
         }
         let count = size.checked_add(align.saturating_sub(PAGE_SIZE))?.div_ceil(PAGE_SIZE);
