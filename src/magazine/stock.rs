@@ -138,7 +138,7 @@ impl Stock {
     pub(super) fn fetch(self, core: &mut Core, most: usize, mut top: usize) -> (usize, usize) {
         let (mut count, mut rows) = (0, 0);
         while count < most
-            && rows < STEP_WORK / 2
+            && rows < STEP_WORK
             && let Some(row) = self.take_row(core, most - count)
         {
             rows += 1;

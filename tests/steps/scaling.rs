@@ -166,13 +166,13 @@ fn calls_on_a_kernel_heap<const CPUS: usize>(size: Size) -> Table {
     let last = &caches[size.caches - 1];
     table.of("live, of a typed cache", &[Cpus], || assert_eq!(last.live(), 0));
     // It is documented to cost what `flush_all` does.
-    table.of("shrink", &[Caches, Cpus], || last.shrink());
+    table.of("shrink", &[Ram, Caches, Cpus], || last.shrink());
     table.of("an object from a cold cache", &[], || drop(last.alloc([0; 200]).unwrap()));
     fill_caches();
     // A CPU's budget follows the RAM, up to a bound.
     table.of("flush", &[Ram, Caches], || heap.flush());
     fill_caches();
-    table.of("flush_all", &[Caches, Cpus], || heap.flush_all());
+    table.of("flush_all", &[Ram, Caches, Cpus], || heap.flush_all());
     table.of("flush with nothing cached", &[], || heap.flush());
 
     // A live frame in each MiB leaves no 2 MiB in a row.
