@@ -14,18 +14,24 @@ const CEILINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/ceilings.txt");
 /// The two heaps meet a slightly different mix of paths, so "the same" allows this much more.
 const SAME_COST: f64 = 1.1;
 
+/// A region is found in a search tree, which gets about four levels deeper.
+const DEEPER_TREE: f64 = 1.25;
+
 struct Growth {
     what: &'static str,
     probe: &'static str,
     n: usize,
+    /// The most that the cost may rise by.
+    most: f64,
 }
 
 const HEAP_GROWTHS: [Growth; 3] = [
-    Growth { what: "live blocks", probe: "live", n: 1000 },
-    Growth { what: "holes", probe: "holes", n: 1000 },
-    Growth { what: "regions", probe: "regions", n: 16 },
+    Growth { what: "live blocks", probe: "live", n: 1000, most: SAME_COST },
+    Growth { what: "holes", probe: "holes", n: 1000, most: SAME_COST },
+    Growth { what: "regions", probe: "regions", n: 16, most: DEEPER_TREE },
 ];
-const FRAME_GROWTHS: [Growth; 1] = [Growth { what: "free frames", probe: "buddies", n: 1000 }];
+const FRAME_GROWTHS: [Growth; 1] =
+    [Growth { what: "free frames", probe: "buddies", n: 1000, most: SAME_COST }];
 
 pub fn scaling(_: &Setup) -> Result<Vec<Table>> {
     if !count::have_valgrind() {
@@ -65,7 +71,7 @@ fn table(title: &str, contenders: &[Contender], growths: &[Growth]) -> Result<Ta
     let probes: Vec<_> = growths.iter().flat_map(both).collect();
     let costs = count::grid(contenders, &probes, Shape::Region)?;
     let mut table = Table::plain(title, Unit::Count, &["at n", "at 10n"]);
-    for (&Growth { what, n, .. }, costs) in growths.iter().zip(costs.chunks(2)) {
+    for (&Growth { what, n, most, .. }, costs) in growths.iter().zip(costs.chunks(2)) {
         for (i, Contender { name, role, .. }) in contenders.iter().enumerate() {
             let (few, many) = (costs[0][i], costs[1][i]);
             let label = format!("{name}, n = {n} {what}");
@@ -73,7 +79,7 @@ fn table(title: &str, contenders: &[Contender], growths: &[Growth]) -> Result<Ta
             if *role == Role::Subject {
                 let measure = format!("Cost on `{name}` with ten times the {what}");
                 let growth = many.value().zip(few.value()).map(|(many, few)| many / few);
-                line.expect(measure, growth, Unit::Ratio, Bound::AtMost(SAME_COST));
+                line.expect(measure, growth, Unit::Ratio, Bound::AtMost(most));
             }
         }
     }
