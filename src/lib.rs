@@ -66,5 +66,13 @@ struct Debugging;
 #[cfg(all(doctest, feature = "spin", feature = "x86_64", target_arch = "x86_64"))]
 #[cfg(all(feature = "bootloader_api", feature = "allocator-api2", feature = "dtoolkit"))]
 #[cfg(all(feature = "limine", feature = "multiboot2", feature = "uefi"))]
-#[doc = include_str!("../docs/integrating.md")]
-struct Integrating;
+mod guides {
+    #[doc = include_str!("../docs/booting.md")]
+    struct Booting;
+    #[doc = include_str!("../docs/cpus.md")]
+    struct Cpus;
+    #[doc = include_str!("../docs/frames.md")]
+    struct Frames;
+    #[doc = include_str!("../docs/growth.md")]
+    struct Growth;
+}
