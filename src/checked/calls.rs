@@ -27,7 +27,6 @@ macro_rules! without_unwinding {
         result
     }};
 }
-#[allow(unused_imports, reason = "only the `Allocator` traits use it elsewhere")]
 pub(super) use without_unwinding;
 
 /// How a block is to be allocated.
@@ -266,11 +265,11 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
     }
 
     #[cold]
-    fn flush_and_retry(
+    pub(super) fn flush_and_retry<T>(
         &self,
-        ask: impl Fn() -> Option<NonNull<u8>>,
+        ask: impl Fn() -> Option<T>,
         site: &CallSite,
-    ) -> Option<NonNull<u8>> {
+    ) -> Option<T> {
         // The first retry is made in any case: another CPU may just have emptied the quarantine.
         (0..RETRIES)
             .take_while(|&retry| self.drain(Limit::EMPTY, site) || retry == 0)
@@ -300,7 +299,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
 
     /// Doubles a table, or failing that adds an eighth. Returns whether there was the memory.
     #[cold]
-    fn grow<T: Entry>(
+    pub(super) fn grow<T: Entry>(
         &self,
         table: fn(&mut Ledger) -> &mut Table<T>,
         may_be_inline: bool,

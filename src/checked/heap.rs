@@ -101,7 +101,7 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
         self
     }
 
-    /// The heap inside, for set-up, pages and statistics.
+    /// The heap inside, for set-up and statistics.
     ///
     /// What is allocated from it directly is not checked, and must be freed to it directly.
     ///
@@ -144,7 +144,8 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
     /// Makes the `n`th allocation from now fail, once: 1 is the next one, and 0 is none. O(1).
     ///
     /// Returns what was left of the earlier count, so 0 if that failure has happened. Calls on all
-    /// CPUs count, and so does a `realloc` that grows. A shrink neither counts nor fails.
+    /// CPUs count, and so do a `realloc` that grows and a request for pages or frames. A shrink neither
+    /// counts nor fails.
     ///
     /// ```
     /// # use kheap::checked::{Checked, Hooks};
@@ -268,6 +269,7 @@ impl<A: GlobalAlloc, H, R> Drop for Checked<A, H, R> {
         unsafe {
             ledger.records.take().give_back(&self.inner);
             ledger.origins.take().give_back(&self.inner);
+            ledger.pages.table.take().give_back(&self.inner);
         }
     }
 }

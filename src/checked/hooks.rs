@@ -16,7 +16,8 @@ pub trait Hooks {
 
     /// Where the running heap call came from. It is asked on every call, and must not allocate.
     ///
-    /// The default is [`CallSite::UNKNOWN`]. On x86_64, see `CallSite::from_frame_pointers`.
+    /// The default is [`CallSite::UNKNOWN`]. On x86_64, AArch64 and RISC-V, see
+    /// `CallSite::from_frame_pointers`.
     #[inline]
     fn call_site() -> CallSite {
         CallSite::UNKNOWN

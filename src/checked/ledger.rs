@@ -13,11 +13,14 @@
 //! itself borrowed mutably.
 
 use core::alloc::Layout;
+use core::cell::Cell;
 use core::mem;
 
 use super::guarded::Guarded;
 use super::home::Home;
+use super::leaks::Filter;
 use super::origin::Origin;
+use super::pages::Pages;
 use super::quarantine::{Batch, Limit};
 use super::table::{Entry, Id, NONE, Place, Table};
 use super::{Block, Bug, CallSite, Report};
@@ -38,7 +41,7 @@ pub(super) struct Record {
     /// Its bytes are touched only through [`reach`](Self::reach).
     pub block: Guarded,
     pub state: State,
-    /// How many blocks were allocated before this one.
+    /// How many blocks and runs were allocated before this one.
     pub serial: u64,
     /// The [`Origin`]s of the two calls.
     pub allocated: Id,
@@ -94,7 +97,12 @@ pub(super) enum Refusal {
 pub(super) struct Ledger {
     pub records: Table<Record>,
     pub origins: Table<Origin>,
-    /// The serial number of the next block.
+    /// The origin that the number `NONE` stands for.
+    unknown: Origin,
+    /// The list that the origins have their weights from.
+    pub weighed: Cell<Option<Filter>>,
+    pub pages: Pages,
+    /// The serial number of the next block or run.
     pub serial: u64,
     /// Which allocation from now is to fail, or 0.
     pub countdown: usize,
@@ -114,6 +122,9 @@ impl Ledger {
         Self {
             records: Table::new(),
             origins: Table::new(),
+            unknown: Origin::new(CallSite::UNKNOWN, None),
+            weighed: Cell::new(None),
+            pages: Pages::new(),
             serial: 0,
             countdown: 0,
             home: None,
@@ -134,6 +145,7 @@ impl Ledger {
             self.home = Some(home);
             self.records.renew(home);
             self.origins.renew(home);
+            self.pages.table.renew(home);
         } else {
             *self = Self { serial: self.serial, countdown: self.countdown, ..Self::new() };
         }
@@ -151,21 +163,42 @@ impl Ledger {
         if let Some(Place { id, .. }) = self.origins.parts().find(key, same) {
             return Some(id);
         }
-        let id = self.origins.push(Origin { site: *site, cache: cache.copied() })?;
+        let id = self.origins.push(Origin::new(*site, cache.copied()))?;
         self.origins.parts().chain(id, key);
         Some(id)
     }
 
     /// Whether the table of origins should grow. A free cannot make room for its own call site, so
-    /// allocations keep the table half empty. This asks again only after another origin is added.
+    /// allocations keep the table half empty.
+    #[inline]
+    pub fn are_origins_low(&self) -> bool {
+        self.origins.capacity() == 0 || self.origins.entries().len() > self.origins.capacity() / 2
+    }
+
+    /// As [`are_origins_low`](Self::are_origins_low), but true only once for each origin that is added.
     #[inline]
     fn wants_more_origins(&mut self) -> bool {
         let len = self.origins.entries().len();
-        len > self.origins.capacity() / 2 && mem::replace(&mut self.origins_when_asked, len) != len
+        self.are_origins_low() && mem::replace(&mut self.origins_when_asked, len) != len
     }
 
     pub fn origin(&self, id: Id) -> &Origin {
-        self.origins.entries().get(id as usize).unwrap_or(&Origin::UNKNOWN)
+        self.origins.entries().get(id as usize).unwrap_or(&self.unknown)
+    }
+
+    /// Counts an allocation, and returns whether it is the one that is to fail.
+    #[inline(always)]
+    pub fn injects_failure(&mut self) -> bool {
+        self.countdown != 0 && {
+            self.countdown -= 1;
+            self.countdown == 0
+        }
+    }
+
+    #[inline(always)]
+    pub fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial - 1
     }
 
     /// Records a new block. Only one that is `fallible` counts towards an injected failure.
@@ -188,20 +221,16 @@ impl Ledger {
         if !is_new && self.released == 0 {
             return Err(Refusal::RecordsFull);
         }
-        if self.countdown != 0 && fallible {
-            self.countdown -= 1;
-            if self.countdown == 0 {
-                return Err(Refusal::Injected);
-            }
+        if fallible && self.injects_failure() {
+            return Err(Refusal::Injected);
         }
         let record = Record {
             block,
             state: State::Live,
-            serial: self.serial,
+            serial: self.next_serial(),
             allocated: origin,
             freed: NONE,
         };
-        self.serial += 1;
         let fresh = if is_new { self.records.push(record) } else { None };
         let mut records = self.records.parts();
         let id = fresh.unwrap_or_else(|| {
@@ -388,7 +417,7 @@ impl Ledger {
 
     /// A record in its public form.
     pub fn describe(&self, record: &Record) -> Block {
-        let Origin { site, cache } = *self.origin(record.allocated);
+        let Origin { site, cache, .. } = *self.origin(record.allocated);
         let freed = (!record.is_live()).then(|| self.origin(record.freed).site);
         Block {
             address: record.address(),

@@ -36,6 +36,7 @@
 //! ```
 
 mod calls;
+mod frames;
 mod guarded;
 mod heap;
 mod home;
@@ -43,9 +44,11 @@ mod hooks;
 mod host;
 mod leaks;
 mod ledger;
+mod listing;
 mod origin;
 #[cfg(any(feature = "allocator-api2", feature = "allocator-api2-04", kheap_core_allocator))]
 mod outside;
+mod pages;
 mod pattern;
 mod quarantine;
 mod report;
@@ -62,11 +65,18 @@ mod scan;
 #[cfg(target_arch = "x86_64")]
 mod stack;
 mod table;
+#[cfg(any(
+    target_arch = "x86_64",
+    target_arch = "aarch64",
+    target_arch = "riscv64",
+    target_arch = "riscv32",
+))]
+mod walk;
 
 pub use guarded::{FREED, FRESH, RED_ZONE};
 pub use heap::Checked;
 pub use hooks::{CallSite, Hooks};
-pub use leaks::{Leak, Leaks, Mark};
+pub use leaks::{Leak, Leaks, Mark, Unit};
 pub use report::{Block, Bug, Report};
 #[cfg(target_arch = "x86_64")]
 pub use stack::with_stack;

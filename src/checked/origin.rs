@@ -1,19 +1,28 @@
 //! What many blocks share: a call site, and perhaps a named cache.
 
-use super::CallSite;
+use core::cell::Cell;
+
+use super::leaks::UNITS;
 use super::table::Entry;
+use super::{CallSite, Unit};
 use crate::CacheName;
 
 /// Where calls come from. Each is stored once, however many blocks share it.
-#[derive(Clone, Copy)]
 pub(super) struct Origin {
     pub site: CallSite,
     pub cache: Option<CacheName>,
+    weights: [Cell<usize>; UNITS.len()],
 }
 
 impl Origin {
-    /// What the number [`NONE`](super::table::NONE) stands for.
-    pub const UNKNOWN: Self = Self { site: CallSite::UNKNOWN, cache: None };
+    pub const fn new(site: CallSite, cache: Option<CacheName>) -> Self {
+        Self { site, cache, weights: [const { Cell::new(0) }; UNITS.len()] }
+    }
+
+    /// Its bytes of one unit, in the list of leaks that was weighed last.
+    pub fn weight(&self, unit: Unit) -> &Cell<usize> {
+        &self.weights[unit as usize]
+    }
 
     #[inline]
     pub fn key_of(site: &CallSite, cache: Option<&CacheName>) -> usize {

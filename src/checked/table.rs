@@ -33,8 +33,8 @@ pub(super) const MIN_CAPACITY: usize = 64;
 /// Buckets are numbered in 32 bits.
 const MAX_CAPACITY: usize = 1 << 30;
 
-/// Something that a [`Table`] holds.
-pub(super) trait Entry: Copy {
+/// Something that a [`Table`] holds. It is never dropped.
+pub(super) trait Entry {
     /// What it is found by, or `None` while it is in no chain.
     fn key(&self) -> Option<usize>;
 }

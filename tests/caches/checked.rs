@@ -115,7 +115,7 @@ fn leaks_are_grouped_by_cache() {
             leak.bytes
         )
     });
-    assert_eq!(groups.collect::<Vec<_>>(), ["- 1 5", "dentry 1 192", "inode 2 1200", "task 2 32"]);
+    assert_eq!(groups.collect::<Vec<_>>(), ["inode 2 1200", "dentry 1 192", "task 2 32", "- 1 5"]);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use core::fmt;
 
 use bootloader_api::BootInfo;
 use kheap::PAGE_SIZE;
-use kheap::checked::{CallSite, Checked, Hooks, Mark, Report};
+use kheap::checked::{CallSite, Checked, Hooks, Mark, Report, Unit};
 use x86_64::VirtAddr;
 
 use super::boot_map;
@@ -98,7 +98,8 @@ pub fn logging<R>(log: fn(&Report), body: impl FnOnce() -> R) -> R {
 
 /// The bytes in the kernel's live blocks, objects and frames, without red zones and records.
 pub fn used() -> usize {
-    let blocks = CHECKED.leaks_since(Mark::START).by_cache().map(|group| group.bytes);
+    let groups = CHECKED.leaks_since(Mark::START).by_cache();
+    let blocks = groups.filter(|group| group.unit == Unit::Block).map(|group| group.bytes);
     blocks.sum::<usize>() + ram::frames_in_use() * PAGE_SIZE
 }
 
