@@ -51,9 +51,9 @@ enum Task {
     Bench(bench::Bench),
     /// Stress the heap for a long time, on host threads and in QEMU
     Soak(soak::Soak),
-    /// Write target/c/libkheap.a and target/c/kheap.h, for C programs and kernels
+    /// Write libkheap.a and kheap.h into target/c, for C programs and kernels
     CLib(c_lib::Options),
-    /// Rewrite public-api.txt, after a change to the public API that was meant
+    /// Rewrite public-api.txt and the C header, after a change to the public API that was meant
     Api,
     /// Run Cargo on a kernel, with the bare-metal compiler and the QEMU runner in place
     Cargo {

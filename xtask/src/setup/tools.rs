@@ -21,6 +21,7 @@ pub enum Tool {
     Xorriso,
     CCompiler,
     CppCompiler,
+    Clang,
     Sqlite,
     Valgrind,
     Git,
@@ -43,6 +44,7 @@ impl Tool {
             Self::Xorriso => ("xorriso", "xorriso", "xorriso or libisoburn"),
             Self::CCompiler => ("a C compiler", "gcc", "gcc or clang"),
             Self::CppCompiler => ("a C++ compiler", "g++", "gcc-c++, gcc or clang"),
+            Self::Clang => ("Clang, to compile C for other CPUs", "clang", "clang"),
             Self::Sqlite => {
                 ("SQLite's header and library", "libsqlite3-dev", "sqlite-devel or sqlite")
             }
@@ -64,6 +66,7 @@ impl Tool {
             Self::Xorriso => runs("xorriso"),
             Self::CCompiler => runs("cc"),
             Self::CppCompiler => env::var_os("CXX").is_some() || runs("c++"),
+            Self::Clang => runs("clang"),
             Self::Sqlite => {
                 probe(command("cc").args(["-E", "-include", "sqlite3.h", "-xc", "-"])).is_some()
             }

@@ -8,7 +8,11 @@ use anyhow::{Result, ensure};
 
 use super::Run;
 use crate::c_lib::{self, Options};
+use crate::setup::{Target, Tool};
 use crate::shell::{Shell, command, repo};
+
+pub const TOOLS: &[Tool] = &[Tool::CCompiler, Tool::Clang, Tool::Sqlite, Tool::Qemu];
+pub const TARGETS: &[Target] = &[Target::X86_64];
 
 const LIMIT: Duration = Duration::from_secs(120);
 const STRICT: &str = "-std=c11 -O1 -Wall -Wextra -Wpedantic -Werror";

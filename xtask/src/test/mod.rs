@@ -44,7 +44,7 @@ enum Suite {
     Lint,
     /// Instruction counts against their budgets, and the replay inside a kernel
     Guard,
-    /// The C library in a hosted program, under SQLite and in a freestanding kernel
+    /// The C library in a hosted program, under SQLite and in kernels for four CPUs
     C,
     /// The protocol between CPUs, in every interleaving
     Loom,
@@ -74,7 +74,7 @@ impl Suite {
             Self::Api | Self::Loom => (&[], &[]),
             Self::Lint => (&[CCompiler, CppCompiler], examples::TARGETS),
             Self::Guard => (&[CCompiler, CppCompiler, Valgrind, Qemu], &[Target::X86_64]),
-            Self::C => (&[CCompiler, Sqlite, Qemu], &[Target::X86_64]),
+            Self::C => (c::TOOLS, c::TARGETS),
             Self::Examples => (examples::TOOLS, &[Target::X86_64, Target::UEFI, Target::AARCH64]),
             Self::Riscv => (&[QemuRiscv], &[Target::RISCV64, Target::RISCV32]),
             Self::Cross => (&[], &cross::TARGETS),
