@@ -75,7 +75,7 @@ impl Error for RegionError {}
 /// Why pages or frames could not be freed, split or shared. Nothing has changed.
 ///
 /// `address` is what the caller gave: a pointer's address, or a frame's physical address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FreeError {
     /// No live run starts there: it was freed already, or never handed out.
@@ -124,6 +124,30 @@ impl fmt::Display for FreeError {
             }
             Self::TooManyOwners { address } => {
                 write!(f, "the frame at {address:#x} has too many owners")
+            }
+        }
+    }
+}
+
+impl fmt::Debug for FreeError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotAllocated { address } => {
+                f.debug_struct("NotAllocated").field("address", &Hex(address)).finish()
+            }
+            Self::WrongCount { address, given, actual } => f
+                .debug_struct("WrongCount")
+                .field("address", &Hex(address))
+                .field("given", given)
+                .field("actual", actual)
+                .finish(),
+            Self::Shared { address, owners } => f
+                .debug_struct("Shared")
+                .field("address", &Hex(address))
+                .field("owners", owners)
+                .finish(),
+            Self::TooManyOwners { address } => {
+                f.debug_struct("TooManyOwners").field("address", &Hex(address)).finish()
             }
         }
     }
@@ -182,7 +206,7 @@ impl fmt::Display for CacheError {
 impl Error for CacheError {}
 
 /// A broken invariant that `validate` found. The usual cause is a stray write or a double free.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Corruption {
     /// What does not hold, in words. They may change between releases.
@@ -200,7 +224,23 @@ impl fmt::Display for Corruption {
     }
 }
 
+impl fmt::Debug for Corruption {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { what, address } = self;
+        f.debug_struct("Corruption").field("what", what).field("address", &Hex(address)).finish()
+    }
+}
+
 impl Error for Corruption {}
+
+/// An address that `{:?}` shows in hex, as after an `unwrap`.
+pub(crate) struct Hex<T>(pub(crate) T);
+
+impl<T: fmt::LowerHex> fmt::Debug for Hex<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#x}", self.0)
+    }
+}
 
 /// One check of a `validate`.
 pub(crate) fn ensure(holds: bool, what: &'static str, address: usize) -> Result<(), Corruption> {

@@ -10,6 +10,7 @@ mod buddy;
 mod cache;
 #[cfg(feature = "checked")]
 pub mod checked;
+mod describe;
 mod engine;
 mod error;
 mod heap;
@@ -28,6 +29,7 @@ mod tuning;
 pub use arena::Arena;
 pub use buddy::{Buddy, ORDERS, Zone};
 pub use cache::{Array, Cache, Host, Object, RawCache};
+pub use describe::Description;
 pub use engine::Refusal;
 pub use engine::named::CacheName;
 pub use error::{AllocError, CacheError, Corruption, FreeError, RegionError};

@@ -24,6 +24,7 @@ const LAYERS: &[&str] = &[
     "pool",
     "engine",
     "stats",
+    "describe",
     "heap",
     "magazine",
     "kernel",

@@ -38,7 +38,7 @@ impl Bins {
 }
 
 /// Checks the tags and marks of a listed extent before trusting it.
-fn validate_extent(map: &Map, tail: Tail) -> Result<Extent, Corruption> {
+pub(super) fn validate_extent(map: &Map, tail: Tail) -> Result<Extent, Corruption> {
     let end = tail.0.get();
     let is_inside = end.is_multiple_of(GRANULE) && map.holds(end.wrapping_sub(SMALLEST), SMALLEST);
     ensure(is_inside, "a bin's link is damaged", end)?;

@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 
 use lock_api::RawMutex;
 
+use crate::describe::Describe;
 use crate::engine::named::{CacheName, Descriptor};
 use crate::engine::vet::looks_live;
 use crate::engine::{Caches, Core, Face, Need};
@@ -23,7 +24,7 @@ pub trait Host: Internals {}
 
 /// The first four calls keep the objects of a `static` cache with the heap's other freed blocks. Each
 /// counts the object as live, or as no longer live, if it succeeds.
-pub(crate) trait Internals: GlobalAlloc {
+pub(crate) trait Internals: GlobalAlloc + Describe {
     /// Whether objects must come from [`alloc_named`](Self::alloc_named) instead of slabs.
     const WRAPS: bool = false;
 

@@ -48,8 +48,8 @@ pub struct Checked<A: GlobalAlloc, H, R = DefaultLock> {
     pub(super) limit: Limit,
     /// The limit with its slack. A free that goes over this lets the oldest blocks go.
     pub(super) brim: Limit,
-    lock: R,
-    ledger: UnsafeCell<Ledger>,
+    pub(super) lock: R,
+    pub(super) ledger: UnsafeCell<Ledger>,
     types: Invariant<(A, H, R)>,
 }
 

@@ -36,6 +36,7 @@
 //! ```
 
 mod calls;
+mod describe;
 mod frames;
 mod guarded;
 mod heap;
@@ -73,6 +74,7 @@ mod table;
 ))]
 mod walk;
 
+pub use describe::Description;
 pub use guarded::{FREED, FRESH, RED_ZONE};
 pub use heap::Checked;
 pub use hooks::{CallSite, Hooks};

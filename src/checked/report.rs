@@ -5,6 +5,7 @@ use core::fmt;
 
 use super::CallSite;
 use crate::CacheName;
+use crate::error::Hex;
 
 /// A kind of heap bug. A `realloc` counts as a free of the old block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,7 +28,7 @@ pub enum Bug {
 }
 
 /// A block, as the heap recorded it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Block {
     /// The address that was handed out.
@@ -52,7 +53,7 @@ pub struct Block {
 ///   found at
 ///     0x8000013071
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Report {
     /// What went wrong.
@@ -115,6 +116,30 @@ impl fmt::Display for Report {
             }
         }
         write!(f, "\n  found at\n{:4}", self.found)
+    }
+}
+
+impl fmt::Debug for Block {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Block")
+            .field("address", &Hex(self.address))
+            .field("layout", &self.layout)
+            .field("cache", &self.cache)
+            .field("allocated", &self.allocated)
+            .field("freed", &self.freed)
+            .finish()
+    }
+}
+
+impl fmt::Debug for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Report")
+            .field("bug", &self.bug)
+            .field("address", &Hex(self.address))
+            .field("given", &self.given)
+            .field("block", &self.block)
+            .field("found", &self.found)
+            .finish()
     }
 }
 

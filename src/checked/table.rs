@@ -127,6 +127,12 @@ impl<T: Entry> Table<T> {
         self.storage.capacity
     }
 
+    /// Whether its storage has the byte at `address`.
+    pub fn has_address(&self, address: usize) -> bool {
+        let offset = address.wrapping_sub(self.storage.entries.addr().get()).wrapping_add(MOAT);
+        Storage::<T>::layout(self.capacity()).is_some_and(|layout| offset < layout.size())
+    }
+
     #[inline]
     pub fn is_full(&self) -> bool {
         self.len == self.storage.capacity

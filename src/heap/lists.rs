@@ -4,6 +4,8 @@
 //! memory. Each request that finds its list empty merges two blocks back, once they hold half of that. So
 //! the lists follow the sizes in demand, and vanish as the heap fills or breaks up.
 
+use core::ops::Range;
+
 use crate::engine::named::Descriptor;
 use crate::engine::{Caches, Core};
 use crate::error::{Corruption, ensure};
@@ -142,11 +144,15 @@ impl Lists {
         }
     }
 
-    pub(super) fn validate(&self, core: &Core) -> Result<(), Corruption> {
+    /// Checks the lists, and shows `visit` the bytes of each block on the way.
+    pub(super) fn walk(&self, core: &Core, visit: &dyn Fn(Range<usize>)) -> Result<(), Corruption> {
         let named = core.named.iter_from(0).map(|cache| cache.listed.len() * cache.shape.stride);
         let mut held: usize = named.sum();
         for (list, size) in self.lists.iter().zip((MIN_BLOCK..).step_by(GRANULE)) {
-            let is_block = |at: usize| at % GRANULE == 0 && core.pool.map.holds(at, size);
+            let is_block = |at: usize| {
+                visit(at..at.saturating_add(size));
+                at % GRANULE == 0 && core.pool.map.holds(at, size)
+            };
             // SAFETY: the test accepts only memory of the heap.
             let count = unsafe { list.count(self.held() / size, &is_block) };
             let what = "a cached block or frame is damaged, or was freed twice";

@@ -9,6 +9,7 @@ use lock_api::{Mutex, MutexGuard, RawMutex};
 
 use super::{Heap, blocks};
 use crate::buddy::Space;
+use crate::describe::Description;
 use crate::engine::resize::Resize;
 use crate::engine::{self, Caches, Core, Face, Need, pages};
 use crate::error::AllocError;
@@ -101,6 +102,19 @@ impl<R: RawMutex> LockedHeap<R> {
     /// [`Heap::stats`] under the lock, which is free again when the result is printed.
     pub fn stats(&self) -> Stats {
         self.lock().stats()
+    }
+
+    /// [`stats`](Self::stats), or `None` if the lock is held. It never waits, so a panic handler may call it.
+    pub fn try_stats(&self) -> Option<Stats> {
+        Some(self.try_lock()?.stats())
+    }
+
+    /// Says what the heap has at `address`. It never waits or allocates, and the address may be any number,
+    /// so a fault handler may call it. If the lock is held, it says only that.
+    ///
+    /// It reads the free lists, in time linear in their length.
+    pub fn describe(&self, address: usize) -> Description {
+        Description::new(address, self.try_lock().map(|heap| heap.look_up(address)))
     }
 
     /// As [`Heap::inspect`], but the lock is taken for each row, and never held while a writer runs.

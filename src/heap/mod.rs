@@ -1,6 +1,7 @@
 //! The heap for one user at a time: free lists in front of the engine, and no lock.
 
 mod blocks;
+mod describe;
 mod extend;
 mod lists;
 mod locked;
@@ -215,7 +216,7 @@ impl Heap {
     /// The first one that does not hold.
     pub fn validate(&self) -> Result<(), Corruption> {
         self.core().validate()?;
-        self.lists.validate(&self.core)
+        self.lists.walk(&self.core, &|_| {})
     }
 
     fn core(&self) -> &Core {

@@ -361,7 +361,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         }
     }
 
-    fn try_locked<T>(&self, f: impl FnOnce(&mut Shared) -> T) -> Result<T, AllocError> {
+    pub(super) fn try_locked<T>(&self, f: impl FnOnce(&mut Shared) -> T) -> Result<T, AllocError> {
         without_unwinding(|| {
             P::without_interrupts(|| {
                 let shared = &mut *self.shared.try_lock().ok_or(AllocError::Busy)?;

@@ -14,6 +14,7 @@
 #[cfg(feature = "checked")]
 mod asked;
 mod blocks;
+mod describe;
 mod face;
 mod frames;
 mod growth;
@@ -220,19 +221,16 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
 
     /// Where the memory is. It takes a bounded number of steps, and one for each CPU.
     pub fn stats(&self) -> Stats {
-        self.locked(|shared, own| {
-            let (mapped, idle) = shared.window.as_ref().map_or((0, 0), Window::guarded_bytes);
-            let cached =
-                Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own }.held() + idle;
-            let mut stats = Stats::of(
-                &shared.core,
-                cached,
-                &mut self.cpus.0.iter().map(|cpu| &cpu.tally),
-                mapped,
-            );
-            stats.largest = if CPUS == 0 { stats.largest } else { largest_within(stats.largest) };
-            stats
-        })
+        self.locked(|shared, _| self.stats_of(shared))
+    }
+
+    fn stats_of(&self, shared: &mut Shared) -> Stats {
+        let (mapped, idle) = shared.window.as_ref().map_or((0, 0), Window::guarded_bytes);
+        let shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own: None };
+        let tallies = &mut self.cpus.0.iter().map(|cpu| &cpu.tally);
+        let mut stats = Stats::of(&shared.core, shelves.held() + idle, tallies, mapped);
+        stats.largest = if CPUS == 0 { stats.largest } else { largest_within(stats.largest) };
+        stats
     }
 
     /// Whether the running CPU has a cache. If not, each of its calls takes the lock: its

@@ -17,7 +17,7 @@ use crate::tuning::{
 
 /// What all CPUs share.
 pub(crate) struct Depot {
-    shelf: Shelf,
+    pub(super) shelf: Shelf,
     /// The CPUs that have asked for a budget. They share it out among them.
     cpus: usize,
     /// How many CPUs have a shelf that they have handed over, and the CPU whose one is emptied next.

@@ -20,6 +20,7 @@
 
 mod cpu;
 mod depot;
+mod find;
 mod shelf;
 mod sizes;
 mod stock;
@@ -28,5 +29,6 @@ mod tests;
 
 pub(crate) use cpu::Cpu;
 pub(crate) use depot::{Depot, Shelves};
+pub(crate) use find::Readable;
 pub(crate) use sizes::{class, largest_within};
 pub(crate) use stock::Stock;

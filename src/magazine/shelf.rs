@@ -8,6 +8,7 @@
 //! under the lock. So the holder of the lock can read how much any shelf holds.
 
 use core::hint;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::sizes::classify;
@@ -280,8 +281,18 @@ impl Shelf {
         }
     }
 
-    /// Checks that each rack has what it says. Each item is checked before its links are followed.
+    /// Checks that each rack has what it says.
     pub(super) fn validate(&self, core: &Core, is_depot: bool) -> Result<(), Corruption> {
+        self.walk(core, is_depot, &mut |_| {})
+    }
+
+    /// Shows `visit` the bytes of each item. An item is checked before its links are followed.
+    pub(super) fn walk(
+        &self,
+        core: &Core,
+        is_depot: bool,
+        visit: &mut dyn FnMut(Range<usize>),
+    ) -> Result<(), Corruption> {
         const DAMAGED: Corruption = Corruption {
             what: "a cached block or frame is damaged, or was freed twice",
             address: 0,
@@ -292,6 +303,7 @@ impl Shelf {
             while top != 0 {
                 let (stock, mut item, first) = (Stock::of_key(key, core).ok_or(DAMAGED)?, top, top);
                 while item != 0 {
+                    visit(item..item.saturating_add(stock.size));
                     let links =
                         stock.checked_links(&core.pool.map, item, is_depot && item == first);
                     let [next, label] = links.ok_or(DAMAGED)?;

@@ -14,6 +14,7 @@
 
 mod blocks;
 mod check;
+mod find;
 mod regions;
 mod runs;
 mod search;

@@ -14,6 +14,7 @@
 
 mod list;
 mod map;
+mod metadata;
 mod plan;
 mod record;
 mod run;

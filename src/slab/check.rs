@@ -19,7 +19,7 @@ impl Slabs {
             ensure(record.link(1) == prev, "a slab's back link is wrong", at)?;
             let used = usize::from(record.used.get());
             ensure(used != 0 && used < shape.capacity(), "a listed slab is empty or full", at)?;
-            validate_holes(map, shape, page)?;
+            walk_holes(map, shape, page, &mut |_| {})?;
             (prev, room) = (Some(page), room + shape.capacity() - used);
         }
         let adds_up = self.objects + room == self.slabs() * shape.capacity();
@@ -27,7 +27,29 @@ impl Slabs {
     }
 }
 
-fn validate_holes(map: &Map, shape: &Shape, page: Page) -> Result<(), Corruption> {
+impl Shape {
+    /// Whether the object at `address`, in the slab at `page`, is a hole or was never used.
+    pub(crate) fn is_free(
+        &self,
+        map: &Map,
+        page: Page,
+        address: usize,
+    ) -> Result<bool, Corruption> {
+        let mut is_hole = false;
+        match walk_holes(map, self, page, &mut |hole| is_hole |= hole == address) {
+            _ if is_hole => Ok(true),
+            touched => Ok(address - page.address() >= touched? * self.stride),
+        }
+    }
+}
+
+/// Checks a slab's holes, and shows `visit` the address of each. Returns how many objects were ever used.
+fn walk_holes(
+    map: &Map,
+    shape: &Shape,
+    page: Page,
+    visit: &mut dyn FnMut(usize),
+) -> Result<usize, Corruption> {
     let (record, at) = (map.record(page), page.address());
     let (mut hole, mut touched) = (usize::from(record.free.get()), usize::from(record.used.get()));
     let mut highest = 0;
@@ -35,11 +57,12 @@ fn validate_holes(map: &Map, shape: &Shape, page: Page) -> Result<(), Corruption
         (touched, highest) = (touched + 1, highest.max(hole / shape.stride));
         let is_object = hole.is_multiple_of(shape.stride) && highest < shape.capacity();
         ensure(is_object && touched <= shape.capacity(), "a slab's holes are damaged", at)?;
+        visit(at + hole);
         // SAFETY: the offset is that of an object of this slab, which the list calls free.
         unsafe {
             ensure(is_intact(at + hole), "a slab's holes are damaged", at)?;
             hole = peek(at + hole);
         }
     }
-    ensure(highest < touched, "a slab has a hole that was never used", at)
+    ensure(highest < touched, "a slab has a hole that was never used", at).map(|()| touched)
 }

@@ -1,6 +1,7 @@
 //! The checked heap, through its public API.
 #![cfg(all(feature = "checked", feature = "spin"))]
 
+mod describe;
 mod frames;
 mod leaks;
 mod moved;

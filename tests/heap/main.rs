@@ -6,6 +6,7 @@ mod buddy;
 mod costs;
 mod cpus;
 mod damage;
+mod describe;
 mod drop_in;
 mod frames;
 mod growth;

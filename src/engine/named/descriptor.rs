@@ -109,7 +109,7 @@ impl Descriptor {
 }
 
 /// A free list that knows its length.
-pub(crate) struct Stack(FreeList, Cell<usize>);
+pub(crate) struct Stack(pub(super) FreeList, Cell<usize>);
 
 impl Stack {
     const EMPTY: Self = Self(FreeList::EMPTY, Cell::new(0));

@@ -4,6 +4,7 @@
 //! cells.
 
 mod descriptor;
+mod find;
 mod name;
 mod registry;
 
