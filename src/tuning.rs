@@ -91,6 +91,11 @@ pub(crate) const LEAST_GROWTH: usize = 16;
 pub(crate) const LEAST_SEGMENT: usize = 480;
 /// How many freed stacks stay mapped. Threads come and go a few at a time.
 pub(crate) const KEPT_STACKS: usize = 4;
+/// The most pages of the blocks that `guard_one_in` maps. Long-lived blocks gather among them, so there
+/// must be room for thousands. The records of their addresses and the quarantine's take under 600 KiB.
+pub(crate) const SAMPLED_PAGES: usize = 4096;
+/// They take at most this share of a small heap, since most of each page is lost.
+pub(crate) const SAMPLED_SHARE: usize = 32;
 
 // The feature `hardened`
 

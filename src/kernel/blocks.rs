@@ -18,10 +18,9 @@ use crate::platform::Platform;
 use crate::pool::Progress;
 use crate::raw::align::rounded_size;
 use crate::raw::block::Block;
-use crate::raw::sync::Ordering;
 use crate::raw::unwind::without_unwinding;
 use crate::raw::{Bug, Hardening, rare};
-use crate::tuning::CHEAP_COPY;
+use crate::tuning::{CHEAP_COPY, LARGEST_CACHED};
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Allocates a block of any size and alignment.
@@ -85,7 +84,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
 
     /// Allocates without ever waiting, so an NMI handler may call it.
     ///
-    /// It uses neither a CPU's cache, nor growth, nor a hook.
+    /// It uses neither a CPU's cache, nor the memory source, nor a hook.
     ///
     /// # Errors
     ///
@@ -126,8 +125,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// # Errors
     ///
-    /// [`AllocError::Busy`] if the lock is held, or the block is mapped on its own. It is then still
-    /// live.
+    /// [`AllocError::Busy`] if the lock is held, or the block is mapped on its own for its size. It is
+    /// then still live.
     ///
     /// # Safety
     ///
@@ -140,18 +139,25 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         let address = ptr.as_ptr().expose_provenance();
         if Hardening::has_stopped() {
             return Ok(());
-        } else if !self.is_ordinary(address) {
-            return Err(AllocError::Busy);
         }
         self.try_locked(|shared| {
-            shared.core().vet(address, layout.size(), true, Call::Free);
+            let (size, is_ordinary) = (layout.size(), self.is_ordinary(address));
+            shared.vet(address, size, is_ordinary, Call::Free);
+            let core: &mut Core = &mut shared.core;
             // SAFETY: by this function's contract.
             unsafe {
-                shared
-                    .core()
-                    .give::<false>(Block::new(address, Self::footprint(layout)), layout.size())
-            };
-        })
+                match shared.window.as_mut().filter(|_| !is_ordinary) {
+                    None => core.give::<false>(Block::new(address, Self::footprint(layout)), size),
+                    // Any block may be a sample, so no caller could avoid this.
+                    Some(window) if window.is_sample(&core.pool, address) => {
+                        Hardening::wipe(address, size);
+                        window.make_idle(core, &Block::new(address, size));
+                    }
+                    Some(_) => return Err(AllocError::Busy),
+                }
+            }
+            Ok(())
+        })?
     }
 
     /// The bytes that a block of this layout takes.
@@ -166,8 +172,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// Whether a live block at `address` is the pool's, and not mapped on its own.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
     fn is_ordinary(&self, address: usize) -> bool {
-        let len = self.lookup.mapped_len.load(Ordering::Acquire);
-        len == 0 || rare(address).wrapping_sub(self.lookup.mapped_start.get()) >= len
+        address < self.lookup.mapped_start.get() || rare(address) >= self.lookup.mapped_end.get()
     }
 
     /// The stock of a block with this layout, if it has one and is too small to be mapped on its own.
@@ -191,24 +196,35 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         Some(hand_out(block?, layout))
     }
 
-    /// The slow path of a request: the depot, and the pool.
+    /// The slow path of a request: a sample if one is due, or else the depot and the pool.
     #[inline(never)]
-    fn take_slowly(&self, layout: Layout, live: usize) -> Option<NonNull<u8>> {
+    fn take_slowly(&self, layout: Layout, live: usize, may_sample: bool) -> Option<NonNull<u8>> {
         if layout.size() >= self.lookup.mapped_from.get() || Hardening::has_stopped() {
             return None;
         }
-        let (stock, align) = (Stock::blocks(layout), layout.align());
-        let block = self.with_shelves(|core, shelves| {
+        let (stock, align, mut due) = (Stock::blocks(layout), layout.align(), None);
+        let block = self.locked(|shared, own| {
+            due = if may_sample { shared.due_sampler(own) } else { None };
+            if due.is_some() {
+                return None;
+            }
+            let core: &mut Core = &mut shared.core;
+            let mut shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own };
             let cached =
                 stock.and_then(|stock| shelves.refill(core, stock)?.pop(stock, align, live));
             cached.or_else(|| core.take(Self::footprint(layout), align, live))
         });
-        Some(hand_out(block?, layout))
+        match due {
+            Some(sampler) => {
+                (sampler.take)(self, layout, live).or_else(|| self.take_slowly(layout, live, false))
+            }
+            None => Some(hand_out(block?, layout)),
+        }
     }
 
     #[inline(never)]
     fn allocate_slowly(&self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-        match self.take_slowly(layout, layout.size()) {
+        match self.take_slowly(layout, layout.size(), true) {
             Some(block) => Ok(block),
             None if Hardening::has_stopped() => Hardening::last_block(layout),
             None => Ok(hand_out(
@@ -251,9 +267,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         unsafe {
             let push = |cpu: &Cpu| cpu.push(stock?, address, live).then_some(());
             if !self.is_ordinary(address) {
-                Hardening::mark_free(address, rounded_size(layout.size()));
+                Hardening::wipe(address, layout.size());
                 let Some(calls) = self.growth_calls() else { return };
-                (calls.free)(self, Block::new(address, layout.size()), false);
+                (calls.free)(self, Block::new(address, layout.size()));
             } else if self.with_cpu(push).is_none() {
                 self.with_shelves(|core, shelves| {
                     if stock.and_then(|stock| push(shelves.make_room(core, stock)?)).is_none() {
@@ -318,7 +334,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             if stays {
                 return Ok(resize.stayed());
             }
-            let (to, has_moved) = match self.take_slowly(new, live) {
+            // A sample moves whenever it grows, which only a small block can afford.
+            let (to, has_moved) = match self.take_slowly(new, live, new.size() <= LARGEST_CACHED) {
                 Some(to) => {
                     resize.copy_to(to);
                     (to, true)
@@ -353,7 +370,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         };
         if Hardening::IS_ON && (!is_ordinary || self.with_cpu(passes).is_none()) {
             self.locked(|shared, cpu| {
-                shared.core().vet(address, size, is_ordinary, call);
+                shared.vet(address, size, is_ordinary, call);
                 if cpu.is_some_and(|cpu| cpu.has_table_at(address)) {
                     Hardening::stop(Bug::DoubleFree, address, size);
                 }
@@ -369,6 +386,21 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 Ok(f(shared))
             })
         })
+    }
+}
+
+impl Shared {
+    /// Stops a hardened heap unless a live block of `size` bytes may be at `address`.
+    #[inline]
+    fn vet(&mut self, address: usize, size: usize, is_ordinary: bool, call: Call) {
+        if is_ordinary {
+            self.core().vet(address, size, true, call);
+        } else if Hardening::IS_ON
+            && let Some(window) = &self.window
+            && let Some(bug) = window.find_bug(&self.core.pool, address)
+        {
+            Hardening::stop(bug, address, size);
+        }
     }
 }
 

@@ -45,7 +45,7 @@ use crate::magazine::{Cpu, Depot, Shelves, largest_within};
 use crate::platform::Platform;
 use crate::pool::Pool;
 use crate::raw::align::PAGE_SIZE;
-use crate::raw::sync::{AtomicUsize, Published};
+use crate::raw::sync::Published;
 use crate::region::{Backing, Plan, Regions};
 use crate::stats::{Inspect, Stats};
 use crate::tuning::SECTION;
@@ -111,10 +111,9 @@ struct Lookup {
     offset: Published,
     /// Blocks from this size are mapped on their own.
     mapped_from: Published,
-    /// The addresses of the blocks that are mapped on their own.
+    /// The addresses of the blocks that are mapped on their own. There are none until both are set.
     mapped_start: Published,
-    /// It is 0 until the start is set.
-    mapped_len: AtomicUsize,
+    mapped_end: Published,
 }
 
 struct EarlyArena(*mut u8, usize);
@@ -184,8 +183,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                     regions: Regions::EMPTY,
                     offset: Published::new(0),
                     mapped_from: Published::new(usize::MAX),
-                    mapped_start: Published::new(0),
-                    mapped_len: AtomicUsize::new(0),
+                    mapped_start: Published::new(usize::MAX),
+                    mapped_end: Published::new(0),
                 }
             },
             shared: const { Mutex::new(Shared::EMPTY) },

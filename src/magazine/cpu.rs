@@ -8,7 +8,7 @@ use super::stock::{RUNS, Stock, order_of};
 use crate::engine::Tally;
 use crate::raw::align::{MIN_BLOCK, PAGE_SIZE};
 use crate::raw::block::Block;
-
+use crate::raw::sync::Cell;
 use crate::raw::{Hardening, access, rare};
 use crate::region::{Finder, Record};
 
@@ -37,9 +37,21 @@ impl Cpu {
         handed: Shelf::EMPTY,
     };
 
+    /// How many more requests for blocks the common call may serve. Below zero it leaves them to the slow
+    /// path, which sets it again. That is how a heap gets to guard one block in many.
+    #[inline(always)]
+    pub(crate) fn countdown(&self) -> &Cell<i32> {
+        &self.shelf.countdown
+    }
+
     /// The common request.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
     pub(crate) fn pop_block(&self, layout: Layout, live: usize) -> Option<Block> {
+        let left = self.countdown().get().wrapping_sub(1);
+        self.countdown().set(left);
+        if left < 0 {
+            return rare(None);
+        }
         let (rack, size) = self.shelf.rack_for(last_byte(layout))?;
         self.pop_from(rack, size, layout.align(), live)
     }

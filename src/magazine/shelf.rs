@@ -59,7 +59,11 @@ impl Rack {
 pub(super) struct Shelf {
     /// A page if there is a table, and otherwise 0. One comparison with it settles nearly all calls.
     small: Cell<usize>,
-    table: Cell<NonNull<[Rack]>>,
+    table: Cell<NonNull<Rack>>,
+    /// The length of the table.
+    racks: Cell<u32>,
+    /// This is the CPU's, and lies here to share a cache line with what else the common call uses.
+    pub(super) countdown: Cell<i32>,
     /// The part of the budget that is not used. It wraps below zero if the budget has shrunk.
     room: Published,
     budget: Published,
@@ -72,13 +76,13 @@ pub(super) struct Shelf {
     pub(super) runs: [Rack; RUNS],
 }
 
-const NO_TABLE: NonNull<[Rack]> = NonNull::slice_from_raw_parts(NonNull::dangling(), 0);
-
 impl Shelf {
     pub(super) const EMPTY: Self = Self {
         small: Cell::new(0),
         pages: Cell::new(0),
-        table: Cell::new(NO_TABLE),
+        table: Cell::new(NonNull::dangling()),
+        racks: Cell::new(0),
+        countdown: Cell::new(i32::MAX),
         room: Published::new(0),
         budget: Published::new(0),
         hand: Cell::new(0),
@@ -126,7 +130,7 @@ impl Shelf {
     /// serves it.
     #[inline(always)]
     pub(super) fn rack_for(&self, last: usize) -> Option<(&Rack, usize)> {
-        let (class, size) = if last < self.small.get() {
+        let (offset, size) = if last < self.small.get() {
             // SAFETY: that is at most a page.
             unsafe { hint::assert_unchecked(last < PAGE_SIZE) };
             classify(last)?
@@ -134,7 +138,7 @@ impl Shelf {
             classify(rare(last)).filter(|_| last / PAGE_SIZE < self.pages.get() as usize)?
         };
         // SAFETY: there is a table, which has a rack for every class.
-        Some((unsafe { self.table.get().cast::<Rack>().add(class).as_ref() }, size))
+        Some((unsafe { self.table.get().byte_add(offset).as_ref() }, size))
     }
 
     /// Whether its table has the byte at `address`.
@@ -161,7 +165,8 @@ impl Shelf {
             };
             table.iter().zip(self.table()).for_each(|(new, old)| new.take_over(old));
             self.free_table(pool);
-            self.table.set(NonNull::slice_from_raw_parts(first, len));
+            self.table.set(first);
+            self.racks.set(len as u32);
         }
         self.set_pages(if self.table().is_empty() { 0 } else { pages });
         self.rack(key)
@@ -171,7 +176,8 @@ impl Shelf {
     #[inline(never)]
     pub(super) fn free_table(&self, pool: &mut Pool) {
         let size = size_of_val(self.table());
-        let start = self.table.replace(NO_TABLE).addr().get();
+        let start = self.table.replace(NonNull::dangling()).addr().get();
+        self.racks.set(0);
         if self.set_pages(0) != 0 {
             access::forbid(start, size);
             // SAFETY: `open` took the block as a table, and nothing leads to it now.
@@ -184,7 +190,8 @@ impl Shelf {
     pub(super) fn take_over(&self, other: &Self) {
         debug_assert!(!self.is_open());
         self.set_pages(other.set_pages(0));
-        self.table.set(other.table.replace(NO_TABLE));
+        self.table.set(other.table.replace(NonNull::dangling()));
+        self.racks.set(other.racks.replace(0));
         self.runs.iter().zip(&other.runs).for_each(|(new, old)| new.take_over(old));
         self.room.set(other.held().wrapping_neg());
         other.room.set(0);
@@ -332,6 +339,8 @@ impl Shelf {
     #[inline(always)]
     fn table(&self) -> &[Rack] {
         // SAFETY: the table is empty, or `open` has made it and it is this shelf's.
-        unsafe { self.table.get().as_ref() }
+        unsafe {
+            NonNull::slice_from_raw_parts(self.table.get(), self.racks.get() as usize).as_ref()
+        }
     }
 }

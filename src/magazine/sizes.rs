@@ -6,19 +6,22 @@
 
 use core::alloc::Layout;
 
+use super::shelf::Rack;
 use crate::raw::align::{GRANULE, MIN_BLOCK, PAGE_SIZE};
 use crate::tuning::{CLASSES_PER_DOUBLING, LARGEST_CACHED, LARGEST_PADDING};
 
 const STEP_BITS: u32 = CLASSES_PER_DOUBLING.ilog2();
 pub(super) const CLASSES: usize = class_of(LARGEST_CACHED);
 
-/// The class and its size for each multiple of 8 bytes up to a page, which saves the common call a
-/// logarithm.
+const RACK: usize = size_of::<Rack>();
+
+/// What [`classify`] says of each multiple of 8 bytes up to a page, which saves the common call a
+/// logarithm and a multiplication.
 const TABLE: &[[u16; 2]; PAGE_SIZE / GRANULE] = &{
     let (mut classes, mut index) = ([[0; 2]; PAGE_SIZE / GRANULE], 0);
     while index < classes.len() {
         let class = class_of(index * GRANULE);
-        classes[index] = [class as u16, size_of_class(class) as u16];
+        classes[index] = [(class * RACK) as u16, size_of_class(class) as u16];
         index += 1;
     }
     classes
@@ -27,14 +30,15 @@ const TABLE: &[[u16; 2]; PAGE_SIZE / GRANULE] = &{
 /// The table's upper doublings repeat at this scale, up to the largest class.
 const SCALE: usize = LARGEST_CACHED / PAGE_SIZE;
 
-/// The class and the size of a block whose last byte is at the offset `last`, if it has a class.
+/// For a block whose last byte is at the offset `last`: how many bytes into a table its class's rack
+/// lies, and its size. It is `None` if it has no class.
 #[inline(always)]
 pub(super) fn classify(last: usize) -> Option<(usize, usize)> {
-    if let Some(&[class, size]) = TABLE.get(last / GRANULE) {
-        return Some((class as usize, size as usize));
+    if let Some(&[rack, size]) = TABLE.get(last / GRANULE) {
+        return Some((rack as usize, size as usize));
     }
-    let [class, size] = *TABLE.get(last / GRANULE / SCALE)?;
-    Some((class as usize + ((SCALE.ilog2() as usize) << STEP_BITS), size as usize * SCALE))
+    let [rack, size] = *TABLE.get(last / GRANULE / SCALE)?;
+    Some((rack as usize + ((SCALE.ilog2() as usize) << STEP_BITS) * RACK, size as usize * SCALE))
 }
 
 /// The offset of the last byte of a block that is padded to its alignment, or to 128 bytes if that is less.
@@ -47,7 +51,9 @@ pub(super) fn last_byte(layout: Layout) -> usize {
 /// The class and the size of a block with this layout, if it is small enough to have one.
 #[inline]
 pub(crate) fn class(layout: Layout) -> Option<(usize, usize)> {
-    classify(layout.size().saturating_sub(1) | ((layout.align() - 1) % LARGEST_PADDING))
+    let (rack, size) =
+        classify(layout.size().saturating_sub(1) | ((layout.align() - 1) % LARGEST_PADDING))?;
+    Some((rack / RACK, size))
 }
 
 #[inline]

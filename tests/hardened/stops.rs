@@ -4,8 +4,8 @@ use std::alloc::GlobalAlloc;
 use std::panic::{self, AssertUnwindSafe};
 
 use kheap::{Cache, Host, PAGE_SIZE, RawCache};
-use kheap_model::machine::on_cpu;
-use kheap_model::{KIB, MIB, Memory, Subject, layout};
+use kheap_model::machine::{SimHeap, on_cpu, without_waiting};
+use kheap_model::{KIB, MIB, Memory, Source, Subject, layout};
 
 use crate::child::{End, end_with, in_child, stopped};
 use crate::victim::{Victim, address, kernel, locked, on_each, pointer};
@@ -228,4 +228,25 @@ fn a_panic_handler_can_allocate() {
     }
     test(locked(&Memory::new(MIB)));
     test(kernel(&Memory::new(MIB)));
+}
+
+/// Such a block may be too short for a seal, and is not mapped after its free.
+#[test]
+fn a_wrong_free_of_a_guarded_block() {
+    let (source, heap) = (Source::new(8 * MIB), SimHeap::<true>::empty());
+    // SAFETY: the source outlives the heap.
+    unsafe { heap.grow_from(source.growth().guard_one_in(1)) }.unwrap();
+    for size in [3, 24, 5001] {
+        let block = address(heap.allocate(layout(size, 1)).unwrap());
+        assert!(!source.is_mapped(block + size));
+        // SAFETY: each wrong free is made in a copy of the process.
+        let give = |at| unsafe { heap.deallocate(pointer(at), layout(size, 1)) };
+        for wild in [block + 1, block + size] {
+            assert_eq!(in_child(|| give(wild)), stopped("foreign free", wild, size));
+        }
+        without_waiting(|| give(block));
+        assert_eq!(in_child(|| give(block)), stopped("double free", block, size));
+        heap.trim();
+        assert_eq!(in_child(|| give(block)), stopped("double free", block, size));
+    }
 }

@@ -10,6 +10,7 @@ mod describe;
 mod drop_in;
 mod frames;
 mod growth;
+mod guards;
 // Blocks over 1 GiB are not marked for AddressSanitizer.
 #[cfg(all(target_pointer_width = "64", not(miri), not(kheap_asan)))]
 mod huge;

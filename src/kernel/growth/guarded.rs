@@ -1,4 +1,4 @@
-//! Ranges that are mapped on their own, from frames that need not touch: large blocks, and stacks.
+//! Ranges that are mapped on their own, from frames that need not touch: large blocks, samples and stacks.
 //!
 //! ```text
 //!  records   | Guard | Mapped ...            | Guard ... |
@@ -6,39 +6,62 @@
 //!              or the alignment                for the block to grow
 //! ```
 //!
-//! The `Mapped` record has the logarithm of the first guard's pages in `used`. While the range is idle,
-//! `free` says whether it is a stack that may be kept.
+//! `purpose` says what else the records hold.
 
 use core::alloc::Layout;
 
 use super::area::{Place, Reservation, reserve};
+use super::purpose::{Guarded, Purpose};
 use super::{Grower, Mapper, Window};
+use crate::engine::Core;
 use crate::error::AllocError;
 use crate::pool::Pool;
 use crate::raw::block::Block;
 use crate::region::{Kind, Page};
 use crate::tuning::KEPT_STACKS;
 
+/// What a range is mapped for.
+pub(super) struct Contents {
+    pub(super) purpose: Purpose,
+    pub(super) layout: Layout,
+    /// Where in the range's first granule the block starts.
+    pub(super) offset: usize,
+    /// What it adds to the count of live bytes.
+    pub(super) live: usize,
+}
+
+impl Contents {
+    fn enter(&self, core: &mut Core, page: Page) {
+        Guarded::at(&core.pool.map, page).fill(self.purpose, self.offset, self.layout.size());
+        core.tally.add(self.live);
+    }
+}
+
 /// Maps a range for `layout`, or takes an idle one of that size, and counts `live` bytes. The block
 /// has the layout's size. One that `has_grown` gets addresses to double in, so that it seldom moves.
 pub(super) fn map(
     heap: &dyn Grower,
+    purpose: Purpose,
     layout: Layout,
     live: usize,
     has_grown: bool,
 ) -> Result<Block, AllocError> {
-    let mut start = None;
+    let (contents, mut idle) = (Contents { purpose, layout, offset: 0, live }, None);
     heap.with_window(&mut |window, core| {
         let pages = window.growth.pages_for(layout.size());
-        let fits = |_, page: Page| {
-            core.pool.map.record(page).pages() == pages && page.address() % layout.align() == 0
+        let fits = |_, range: Guarded<'_>| {
+            range.purpose() != Purpose::Sample
+                && range.pages() == pages
+                && range.page.address() % layout.align() == 0
         };
-        start = window.take_idle(&core.pool, KEPT_STACKS, &fits).map(Page::address);
-        core.tally.add(if start.is_some() { live } else { 0 });
+        idle = window.take_idle(&core.pool, KEPT_STACKS, &fits);
+        if let Some(page) = idle {
+            contents.enter(core, page);
+        }
     });
-    let start = match start {
-        Some(start) => start,
-        None => map_new(heap, layout, live, has_grown)?,
+    let start = match idle {
+        Some(page) => page.address(),
+        None => map_new(heap, &contents, has_grown)?,
     };
     // SAFETY: the range is mapped, and nobody else has it.
     Ok(unsafe { Block::new(start, layout.size()) })
@@ -57,11 +80,8 @@ pub(super) fn set_aside(
     let reserved = reserve(heap, &wanted)?;
     let page = Page::containing(reserved.start).plus(wanted.align);
     heap.with_window(&mut |_, core| {
-        let map = &core.pool.map;
-        map.record(page.minus(wanted.align)).begin(Kind::GUARD, wanted.align);
-        map.record(page).begin(Kind::GUARD, pages);
-        map.record(page).used.set(wanted.align.ilog2() as u16);
-        map.record(page.plus(pages)).begin(Kind::GUARD, wanted.least - wanted.align - pages);
+        let parts = [wanted.align, pages, wanted.least - wanted.align - pages];
+        Guarded::at(&core.pool.map, page).begin(parts);
     });
     Ok((reserved.mapper, page.address(), pages))
 }
@@ -76,7 +96,8 @@ fn reservation(
     let mut wanted = None;
     heap.with_window(&mut |window, _| {
         let growth = &window.growth;
-        let (align, pages) = (growth.pages_for(layout.align()), growth.pages_for(layout.size()));
+        let (align, pages) =
+            (growth.pages_for(layout.align()), growth.pages_for(layout.size().max(1)));
         let least = align + pages + growth.pages_for(room + 1);
         let unmapped = if to_be_mapped { least - pages } else { least };
         let (area, place) = (window.guarded_area(), Place::Lowest);
@@ -88,52 +109,45 @@ fn reservation(
 /// Takes back the address space at `start` that [`set_aside`] gave, and forgets `mapped` pages.
 pub(super) fn give_back(heap: &dyn Grower, start: usize, mapped: usize) {
     heap.with_window(&mut |window, core| {
-        let (pool, page) = (&core.pool, Page::containing(start));
-        let first = page.minus(1 << pool.map.record(page).used.get());
-        let last = page.plus(pool.map.record(page).pages());
-        let end = last.plus(pool.map.record(last).pages());
-        [first, page, last].into_iter().for_each(|page| pool.map.record(page).clear());
+        let (first, pages) = Guarded::at(&core.pool.map, Page::containing(start)).erase();
         window.mapped -= mapped;
-        window.areas[window.guarded_area()].release(pool, first.address(), end.since(first));
+        window.areas[window.guarded_area()].release(&core.pool, first.address(), pages);
     });
 }
 
-/// Frees a block from [`map`]. It is unmapped now if the platform may wait, and otherwise by a later
+/// Frees the block of a range. It is unmapped now if the platform may wait, and otherwise by a later
 /// call. The last few stacks stay mapped.
-pub(super) fn free(heap: &dyn Grower, block: Block, is_stack: bool) {
-    heap.with_window(&mut |window, core| {
-        let page = Page::containing(block.start());
-        let record = core.pool.map.record(page);
-        record.free.set(is_stack.into());
-        record.set_link(0, window.idle.replace(page));
-        window.idle_pages += record.pages();
-        core.tally.sub(block.size());
-    });
+pub(super) fn free(heap: &dyn Grower, block: Block) {
+    heap.with_window(&mut |window, core| window.make_idle(core, &block));
     if heap.may_wait() {
         unmap_idle(heap, KEPT_STACKS);
     }
 }
 
-/// Resizes a block from [`map`] where it is. It maps more pages if the addresses behind it are free. It
-/// unmaps those that it no longer needs, if the platform may wait.
+/// Resizes the block of a range where it is. A large one maps more pages if the addresses behind it are
+/// free, and unmaps those that it no longer needs if the platform may wait. A sample can only shrink.
 pub(super) fn resize(heap: &dyn Grower, block: &Block, size: usize) -> bool {
-    let (page, mut seen) = (Page::containing(block.start()), None);
+    let mut seen = None;
     heap.with_window(&mut |window, core| {
-        let (has, needs) =
-            (core.pool.map.record(page).pages(), window.growth.pages_for(size.max(1)));
-        seen = Some((window.growth.mapper(), has, needs));
+        let range = window.range_of(&core.pool, block.start());
+        let needs = match range.purpose() {
+            Purpose::Sample if size > block.size() => return,
+            Purpose::Sample => range.pages(),
+            _ => window.growth.pages_for(size.max(1)),
+        };
+        seen = Some((window.growth.mapper(), range.page, range.pages(), needs));
     });
-    let Some((mapper, has, needs)) = seen else { return false };
+    let Some((mapper, page, has, needs)) = seen else { return false };
     let keeps = if needs < has && !heap.may_wait() { has } else { needs };
     if keeps > has && !map_behind(heap, page.plus(has), keeps - has) {
         return false;
     }
     heap.with_window(&mut |window, core| {
-        let map = &core.pool.map;
-        let guard = map.record(page.plus(has)).pages();
-        map.record(page.plus(has)).clear();
-        map.record(page.plus(keeps)).begin(Kind::GUARD, has + guard - keeps);
-        map.record(page).begin(Kind::MAPPED, keeps);
+        let range = Guarded::at(&core.pool.map, page);
+        if keeps != has {
+            range.set_pages(keeps);
+        }
+        range.set_size(size);
         window.guarded_pages = window.guarded_pages + keeps - has;
         core.tally.add(size.wrapping_sub(block.size()));
     });
@@ -186,29 +200,35 @@ pub(super) fn unmap_idle(heap: &dyn Grower, kept: usize) -> usize {
         heap.with_window(&mut |window, core| {
             let (pool, is_first) = (&core.pool, most == usize::MAX);
             most = if is_first { window.idle_pages } else { most };
-            let is_surplus = |index, page| index == kept || pool.map.record(page).free.get() == 0;
+            let is_surplus =
+                |index, range: Guarded<'_>| index == kept || range.purpose() != Purpose::Stack;
             if let Some(page) = window.take_idle(pool, kept + 1, &is_surplus) {
-                let pages = pool.map.record(page).pages();
-                pool.map.record(page).begin(Kind::GUARD, pages);
-                window.guarded_pages -= pages;
-                idle = Some((window.growth.mapper(), page.address(), pages));
+                let range = Guarded::at(&pool.map, page);
+                let sampler = window.growth.sampler.filter(|_| range.purpose() == Purpose::Sample);
+                range.record().begin(Kind::GUARD, range.pages());
+                window.guarded_pages -= range.pages();
+                idle = Some((window.growth.mapper(), sampler, page, range.pages()));
             }
         });
-        let Some((mapper, start, pages)) = idle else { break };
+        let Some((mapper, sampler, page, pages)) = idle else { break };
         // SAFETY: the range was freed, and is in no list now.
-        unsafe { mapper.unmap(start, pages) };
-        give_back(heap, start, pages);
+        unsafe { mapper.unmap(page.address(), pages) };
+        match sampler {
+            Some(sampler) => (sampler.quarantine)(heap, page),
+            None => give_back(heap, page.address(), pages),
+        }
         unmapped += pages;
     }
     unmapped
 }
 
-fn map_new(
+/// Maps a range at new addresses, and returns its start.
+pub(super) fn map_new(
     heap: &dyn Grower,
-    layout: Layout,
-    live: usize,
+    contents: &Contents,
     has_grown: bool,
 ) -> Result<usize, AllocError> {
+    let layout = contents.layout;
     let roomy = has_grown.then(|| set_aside(heap, layout, true, layout.size()).ok()).flatten();
     let (mapper, start, pages) = roomy.map_or_else(|| set_aside(heap, layout, true, 0), Ok)?;
     // SAFETY: the pages were set aside just now.
@@ -217,29 +237,46 @@ fn map_new(
         return Err(AllocError::OutOfMemory);
     }
     heap.with_window(&mut |window, core| {
-        core.pool.map.record(Page::containing(start)).begin(Kind::MAPPED, pages);
+        contents.enter(core, Page::containing(start));
         window.guarded_pages += pages;
-        core.tally.add(live);
     });
     Ok(start)
 }
 
 impl Window {
+    /// Whether the live block at `address`, which is mapped on its own, is a sample.
+    pub(in crate::kernel) fn is_sample(&self, pool: &Pool, address: usize) -> bool {
+        self.range_of(pool, address).purpose() == Purpose::Sample
+    }
+
+    /// Frees the block of a range, and leaves it mapped.
+    pub(in crate::kernel) fn make_idle(&mut self, core: &mut Core, block: &Block) {
+        let range = self.range_of(&core.pool, block.start());
+        range.set_freed();
+        range.record().set_link(0, self.idle.replace(range.page));
+        self.idle_pages += range.pages();
+        core.tally.sub(block.size());
+    }
+
+    fn range_of<'a>(&self, pool: &'a Pool, block: usize) -> Guarded<'a> {
+        Guarded::of_block(&pool.map, block, self.growth.granule)
+    }
+
     fn guarded_area(&self) -> usize {
         usize::from(self.areas[1].pages != 0)
     }
 
-    /// Takes the first of the first `tries` idle ranges that `is_wanted` accepts, by its index and page.
+    /// Takes the first of the first `tries` idle ranges that `is_wanted` accepts, which also gets its index.
     fn take_idle(
         &mut self,
         pool: &Pool,
         tries: usize,
-        is_wanted: &dyn Fn(usize, Page) -> bool,
+        is_wanted: &dyn Fn(usize, Guarded<'_>) -> bool,
     ) -> Option<Page> {
         let (mut earlier, mut page) = (None, self.idle?);
         for index in 0..tries {
             let next = pool.map.record(page).link(0);
-            if is_wanted(index, page) {
+            if is_wanted(index, Guarded::at(&pool.map, page)) {
                 match earlier {
                     Some(earlier) => pool.map.record(earlier).set_link(0, next),
                     None => self.idle = next,

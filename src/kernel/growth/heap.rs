@@ -1,6 +1,7 @@
 //! Mapping more pages for the pool, and giving its free pages back.
 
 use super::area::{Place, Reservation, Reserved, reserve};
+use super::purpose::Purpose;
 use super::{Grower, guarded};
 use crate::engine::{Core, Need};
 use crate::error::AllocError;
@@ -56,7 +57,7 @@ pub(super) fn grow(
         wanted.extra = 0;
         return regrow(heap, need, &wanted, is_alone);
     } else if is_alone {
-        return guarded::map(heap, need.layout, need.live, need.is_resize);
+        return guarded::map(heap, Purpose::Large, need.layout, need.live, need.is_resize);
     }
     if let Some(behind) = &behind
         && let Ok(block) = extend(heap, need, behind)
@@ -76,7 +77,7 @@ fn regrow(
     let (mut rounds, mut found) = (Rounds::FIRST, Err(AllocError::Limit));
     while found.is_err() && rounds.begin(heap) {
         found = if is_alone {
-            guarded::map(heap, need.layout, need.live, false)
+            guarded::map(heap, Purpose::Large, need.layout, need.live, false)
         } else {
             Err(AllocError::Limit)
         };
@@ -104,14 +105,20 @@ impl Rounds {
 
     /// Begins a round, unless it could find nothing that the last one did not.
     pub(super) fn begin(&mut self, heap: &dyn Grower) -> bool {
-        let last = self.arrivals;
-        heap.with_window(&mut |window, _| self.arrivals = Some(window.arrivals));
+        let (last, mut sampler) = (self.arrivals, None);
+        heap.with_window(&mut |window, _| {
+            (self.arrivals, sampler) = (Some(window.arrivals), window.growth.sampler);
+        });
         let is_due = self.arrivals != last;
         if is_due && heap.may_wait() {
             if last.is_none() {
                 heap.flush_all();
             }
             trim(heap);
+        }
+        // The request may need the addresses that freed samples hold.
+        if let Some(sampler) = sampler.filter(|_| is_due) {
+            (sampler.release)(heap, 0);
         }
         is_due
     }

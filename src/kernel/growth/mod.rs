@@ -5,8 +5,8 @@
 //!  '------------ the heap's area -----------'---------- the area of guarded ranges -------------'
 //! ```
 //!
-//! Only a heap that maps large blocks on their own has the second area. Otherwise guarded stacks share
-//! the first.
+//! Only a heap that maps large blocks or samples on their own has the second area. Otherwise guarded
+//! stacks share the first.
 //!
 //! Invariant: `mapped` counts every page that is mapped or on its way, and never exceeds the limit.
 //! Pages on their way are in no list, so the source is called with no lock held.
@@ -15,7 +15,9 @@ mod area;
 mod guarded;
 mod heap;
 mod options;
+mod purpose;
 mod ranges;
+mod sampled;
 
 use core::ptr::NonNull;
 
@@ -27,16 +29,18 @@ pub(super) use ranges::{give_addresses, give_stack};
 use super::{KernelHeap, Shared};
 use crate::engine::{self, Core, Need};
 use crate::error::{AllocError, Corruption, RegionError, ensure};
+use crate::magazine::Cpu;
 use crate::platform::Platform;
 use crate::pool::{Pool, Want};
+use crate::raw::Bug;
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
-use crate::raw::sync::Ordering;
 use crate::raw::unwind::without_unwinding;
 use crate::region::Page;
 use crate::tuning::{LARGEST_CACHED, LEAST_GROWTH};
 use area::Area;
 use options::Mapper;
+use sampled::{Sampler, Samples};
 
 pub(super) struct Window {
     growth: Growth,
@@ -52,13 +56,14 @@ pub(super) struct Window {
     idle: Option<Page>,
     /// Whether pages of the pool have ever been unmapped.
     was_trimmed: bool,
+    samples: Samples,
 }
 
 /// The ways into this module from the engine. `grow_from` sets them, so a kernel that never calls it
 /// lacks all the code.
 pub(super) struct Calls {
     pub(super) grow: fn(&dyn Grower, &mut Need, bool) -> Result<Block, AllocError>,
-    pub(super) free: fn(&dyn Grower, Block, bool),
+    pub(super) free: fn(&dyn Grower, Block),
     pub(super) resize: fn(&dyn Grower, &Block, usize) -> bool,
 }
 
@@ -84,6 +89,11 @@ impl Window {
     pub(super) fn maps_alone(&self, need: &Need) -> bool {
         let is_block = matches!(need.want, Want::Block { .. }) && need.otherwise.is_none();
         is_block && need.layout.size() >= self.growth.mapped_from
+    }
+
+    /// For a hardened heap: what is wrong with freeing `address`, which is in the second area.
+    pub(super) fn find_bug(&self, pool: &Pool, address: usize) -> Option<Bug> {
+        purpose::find_bug(&pool.map, address, self.growth.granule)
     }
 
     /// The mapped bytes of guarded ranges, and those of them that have been freed.
@@ -124,6 +134,21 @@ impl Window {
     }
 }
 
+impl Shared {
+    /// The heap's sampler, if this request of `cpu` is to be guarded. A heap that has none only keeps
+    /// the CPU's count from running out.
+    #[inline]
+    pub(super) fn due_sampler(&mut self, cpu: Option<&Cpu>) -> Option<&'static Sampler> {
+        if let Some(window) = &mut self.window
+            && let Some(sampler) = window.growth.sampler
+        {
+            return (sampler.is_due)(window, cpu).then_some(sampler);
+        }
+        cpu?.countdown().set(i32::MAX);
+        None
+    }
+}
+
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Lets the heap grow when it is full, by the request and a quarter of its growth so far.
     /// Nothing is mapped until then. Only blocks and named caches make it grow, never pages or
@@ -160,7 +185,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         if !without_unwinding(|| unsafe { growth.source.prepare(first, growth.size) }) {
             return Err(RegionError::SourceFailed);
         }
-        let upper = if growth.mapped_from == usize::MAX {
+        let upper = if growth.mapped_from == usize::MAX && growth.sampler.is_none() {
             0
         } else {
             down(growth.size / 2, growth.granule)
@@ -178,17 +203,20 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 idle_pages: 0,
                 idle: None,
                 was_trimmed: false,
+                samples: Samples::NONE,
             });
             shared.depot.may_grow = true;
             shared.depot.ordinary_pages =
                 u8::try_from((growth.mapped_from - 1) / PAGE_SIZE).unwrap_or(u8::MAX);
             self.lookup.mapped_from.set(growth.mapped_from);
-            self.lookup.mapped_start.set(middle);
-            self.lookup.mapped_len.store(upper, Ordering::Release);
+            if upper != 0 {
+                self.lookup.mapped_start.set(middle);
+                self.lookup.mapped_end.set(end);
+            }
             Ok(())
         })?;
-        // A CPU learns which sizes it may cache when it next fills its cache.
-        if growth.mapped_from <= LARGEST_CACHED {
+        // A CPU learns which sizes it may cache, and when to draw a sample, when it next fills its cache.
+        if growth.mapped_from <= LARGEST_CACHED || growth.sampler.is_some() {
             self.flush_all();
         }
         Ok(())

@@ -3,12 +3,15 @@
 use core::fmt;
 use core::ptr::NonNull;
 
+use super::sampled::{SAMPLER, Sampler};
 use crate::raw::access;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::unwind::without_unwinding;
 
 /// The smallest block that may be mapped on its own, as the API states. Below it, the guards outweigh the block.
 const LEAST_MAPPED_ALONE: usize = 16 << 10;
+/// The API states this too. Twice as much still fits in a CPU's count.
+const RAREST_SAMPLES: usize = 1 << 29;
 
 /// Where memory comes from: something that puts pages behind addresses.
 ///
@@ -64,6 +67,8 @@ pub struct Growth {
     pub(super) limit: usize,
     pub(super) mapped_from: usize,
     pub(super) granule: usize,
+    pub(super) sampler: Option<&'static Sampler>,
+    pub(super) one_in: u32,
 }
 
 impl Growth {
@@ -71,7 +76,16 @@ impl Growth {
     ///
     /// Address space is not used again as thriftily as memory, so give several times the limit.
     pub const fn new(source: &'static dyn MemorySource, start: *mut u8, size: usize) -> Self {
-        Self { source, start, size, limit: usize::MAX, mapped_from: usize::MAX, granule: PAGE_SIZE }
+        Self {
+            source,
+            start,
+            size,
+            limit: usize::MAX,
+            mapped_from: usize::MAX,
+            granule: PAGE_SIZE,
+            sampler: None,
+            one_in: 0,
+        }
     }
 
     /// Maps at most `bytes` at any time, metadata and large blocks included.
@@ -93,6 +107,21 @@ impl Growth {
             mapped_from: if bytes > LEAST_MAPPED_ALONE { bytes } else { LEAST_MAPPED_ALONE },
             ..self
         }
+    }
+
+    /// Maps about one block in `n` on its own, with its end against a guard page, and keeps it unmapped
+    /// for a while after its free. A read or write past its end or after its free then faults at that
+    /// instruction. With 1 it is every block, and with 0 none. An `n` over 2<sup>29</sup> counts as that.
+    ///
+    /// Such blocks have at most 4,096 pages at a time, and at most a 32nd of what may be
+    /// [mapped](Self::limit). Beyond that, or if memory is short or the source fails, a block goes
+    /// without guards. They take the upper half of the window.
+    ///
+    /// Frames, pages, the objects of named caches and the blocks of
+    /// [`try_allocate`](crate::KernelHeap::try_allocate) are never guarded.
+    pub const fn guard_one_in(self, n: usize) -> Self {
+        let one_in = if n < RAREST_SAMPLES { n } else { RAREST_SAMPLES } as u32;
+        Self { sampler: if n == 0 { None } else { Some(SAMPLER) }, one_in, ..self }
     }
 
     /// Calls the source only for whole, aligned units of `bytes`, a power of two. This is for an MMU

@@ -7,6 +7,7 @@ use core::ops::Range;
 
 use lock_api::RawMutex;
 
+use super::purpose::Purpose;
 use super::{Grower, guarded, heap};
 use crate::engine;
 use crate::error::AllocError;
@@ -27,7 +28,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         self.with_window(&mut |window, _| {
             hopeless = window.rules_out(layout.size() / PAGE_SIZE, ram)
         });
-        let map = || Ok(guarded::map(self, layout, layout.size(), false)?.start());
+        let map = || Ok(guarded::map(self, Purpose::Stack, layout, layout.size(), false)?.start());
         let start = self.with_last_resorts(layout, hopeless, &map)?;
         access::allow(start, layout.size());
         Ok((start..start + layout.size(), layout.align()))
@@ -96,7 +97,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
 /// The addresses came from `take_stack` of this heap, and are not used again.
 pub(in crate::kernel) unsafe fn give_stack(heap: &dyn Grower, stack: Range<usize>) {
     // SAFETY: the stack is mapped, and by this function's contract nobody else has it.
-    guarded::free(heap, unsafe { Block::new(stack.start, stack.len()) }, true);
+    guarded::free(heap, unsafe { Block::new(stack.start, stack.len()) });
 }
 
 /// # Safety
