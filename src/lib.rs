@@ -30,8 +30,8 @@ pub use arena::Arena;
 pub use buddy::{Buddy, ORDERS, Zone};
 pub use cache::{Array, Cache, Host, Object, RawCache};
 pub use describe::Description;
-pub use engine::Refusal;
 pub use engine::named::CacheName;
+pub use engine::{FrameTag, Refusal};
 pub use error::{AllocError, CacheError, Corruption, FreeError, RegionError};
 pub use heap::{Heap, LockedHeap};
 #[cfg(all(feature = "aarch64", any(target_arch = "aarch64", doc)))]
@@ -45,8 +45,8 @@ pub use integrations::riscv;
 #[cfg(all(feature = "x86_64", target_arch = "x86_64"))]
 pub use integrations::x86_64;
 pub use kernel::{
-    AddressRange, DmaBuffer, DmaData, DmaLimits, Frames, Growth, KernelHeap, KernelStack,
-    MemoryKind, MemorySource, OwnedFrames, SharedFrame,
+    AddressRange, DmaAllocator, DmaBuffer, DmaData, DmaLimits, Frames, Growth, KernelHeap,
+    KernelStack, MemoryKind, MemorySource, OwnedFrames, SharedFrame,
 };
 pub use lock::DefaultLock;
 /// The crate whose `RawMutex` a heap's lock implements.

@@ -3,19 +3,23 @@
 //! ```text
 //!  physical address   0    1 MiB   16 MiB                    4 GiB
 //!  zone               | Low | Dma  |          Dma32          |         Normal          |
-//!  band               | 20  | 19   |    18 17 16 15 14 13    |    12 11 10  9  8  7    |
+//!  band               | 23  | 19   |    18 17 16 15 14 13    |    12 11 10  9  8  7    |
+//!  movable band       |     | 22   |           21            |           20            |
 //! ```
 //!
 //! Each band has free lists of its own, and a request is served by the first band that can. So runs
 //! fill memory from the top down. That spares low addresses for devices, whatever their limit. It also
 //! packs single frames together, so that the rest stays free for frames of 2 MiB. The zone `Virtual`
 //! has bands for that second reason.
+//!
+//! The free pages between frames that can be evicted are in their zone's *movable* band, which serves only
+//! more such frames. So those sections can still be cleared as a whole, as with Linux's migrate types.
 
 use core::ops::Range;
 
 use super::{Free, FreeLists, ORDERS, SECTION_ORDER, length};
 use crate::raw::align::PAGE_SHIFT;
-use crate::region::{Backing, Map, Page, PageList, Region};
+use crate::region::{Backing, Map, Page, PageList, Plane, Record, Region};
 use crate::tuning::{BANDS_PER_ZONE, STRETCH_WORK};
 
 /// A part of memory with free lists of its own.
@@ -50,12 +54,20 @@ const MAPPED: usize = BANDS_PER_ZONE;
 pub(super) const NORMAL: usize = MAPPED + 1;
 pub(super) const DMA32: usize = NORMAL + BANDS_PER_ZONE;
 pub(super) const DMA: usize = DMA32 + BANDS_PER_ZONE;
-pub(super) const LOW: usize = DMA + 1;
+/// The movable bands of `Normal`, `Dma32` and `Dma`.
+pub(super) const MOVABLE: usize = DMA + 1;
+pub(super) const LOW: usize = MOVABLE + 3;
 pub(crate) const ALL_BANDS: usize = LOW + 1;
 
 /// The bands from `first` up to `end`, as a set of bits.
 pub(super) const fn between(first: usize, end: usize) -> u64 {
     (1 << end) - (1 << first)
+}
+
+/// Whether the free block of `record` is in a movable band.
+#[inline]
+pub(super) fn is_in_movable_band(record: &Record) -> bool {
+    (MOVABLE..LOW).contains(&record.used.get().into())
 }
 
 impl Zone {
@@ -82,8 +94,18 @@ impl Zone {
             Self::Mapped => MAPPED..NORMAL,
             Self::Normal => NORMAL..DMA32,
             Self::Dma32 => DMA32..DMA,
-            Self::Dma => DMA..LOW,
+            Self::Dma => DMA..MOVABLE,
             Self::Low => LOW..ALL_BANDS,
+        }
+    }
+
+    #[inline]
+    pub(super) fn movable_band(self) -> Option<usize> {
+        match self {
+            Self::Normal => Some(MOVABLE),
+            Self::Dma32 => Some(MOVABLE + 1),
+            Self::Dma => Some(MOVABLE + 2),
+            _ => None,
         }
     }
 }
@@ -120,15 +142,38 @@ impl FreeLists {
         }
     }
 
-    /// The band of a block that ends with `last`.
+    /// The band of a block that ends with `last`, and is part of a section that `is_movable` or not.
     #[inline]
-    pub(super) fn band_of(&self, region: &Region, last: Page) -> usize {
-        let Range { start: mut index, end } = Zone::of(region, last).bands();
+    pub(super) fn band_of(&self, region: &Region, last: Page, is_movable: bool) -> usize {
+        let zone = Zone::of(region, last);
+        if is_movable && let Some(index) = zone.movable_band() {
+            return index;
+        }
+        let Range { start: mut index, end } = zone.bands();
         while index + 1 < end.min(self.bands.len()) && region.frame(last) < self.bands[index].floor
         {
             index += 1;
         }
         index
+    }
+
+    /// Moves the free blocks in the section of `page` to their band, now that it may have become movable or
+    /// ceased to be.
+    pub(crate) fn sort_section(&mut self, map: &Map, page: Page) {
+        // Until now no section was movable, so a kernel that has none has no code for them.
+        self.is_movable = Some(Region::is_movable);
+        let region = map.region(page.address());
+        let (mut rest, is_movable) = (region.section(page), region.is_movable(page));
+        while let Some(first) = region.first_with(Plane::Free, rest.clone(), true)
+            && let Some(block) = Free::at(map, region, first)
+        {
+            let (index, record) = (self.band_of(region, first, is_movable), map.record(first));
+            if is_in_movable_band(record) != (MOVABLE..LOW).contains(&index) {
+                self.unlist(map, record);
+                self.list(map, block, index);
+            }
+            rest.start = block.end();
+        }
     }
 
     /// The free pages below 1 MiB.
@@ -145,7 +190,7 @@ impl FreeLists {
     /// The free blocks of each order in `zone`.
     pub(crate) fn census(&self, map: &Map, zone: Zone) -> [usize; ORDERS] {
         let mut counts = [0; ORDERS];
-        for band in self.bands.iter().take(zone.bands().end).skip(zone.bands().start) {
+        for band in zone.bands().chain(zone.movable_band()).filter_map(|it| self.bands.get(it)) {
             counts
                 .iter_mut()
                 .zip(&band.lists)

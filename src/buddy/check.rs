@@ -1,6 +1,6 @@
 //! The check of the buddy system's invariant.
 
-use super::{Free, FreeLists, ORDERS, TOP_ORDER, length};
+use super::{FRAME_BANDS, Free, FreeLists, ORDERS, TOP_ORDER, length};
 use crate::error::{Corruption, ensure};
 use crate::raw::align::PAGE_SIZE;
 use crate::region::{Kind, Map, Page, Plane};
@@ -8,7 +8,7 @@ use crate::region::{Kind, Map, Page, Plane};
 impl FreeLists {
     /// Returns the number of blocks.
     pub(crate) fn validate(&self, map: &Map) -> Result<usize, Corruption> {
-        let (mut pages, mut blocks) = (0, 0);
+        let (mut pages, mut frames, mut blocks) = (0, 0, 0);
         for (index, band) in self.bands.iter().enumerate() {
             let agrees = (self.stocked >> index & 1 != 0) == (band.orders != 0);
             ensure(agrees, "the bitmap of bands disagrees with a band", 0)?;
@@ -23,6 +23,7 @@ impl FreeLists {
                     ensure(is_linked, "a block's back link is wrong", first.address())?;
                     (prev, pages, blocks) = (Some(first), pages + (1 << order), blocks + 1);
                 }
+                frames += ((FRAME_BANDS >> index & 1) as usize * (blocks - before)) << order;
                 let adds_up = blocks - before == length(map, &band.lists[order]);
                 ensure(adds_up, "the count of a list's blocks is wrong", 0)?;
             }
@@ -31,7 +32,8 @@ impl FreeLists {
             region.records().filter(|&(page, _)| region.has(Plane::Free, page)).count()
         });
         ensure(summed_up.sum::<usize>() == pages, "a summary disagrees with the lists", 0)?;
-        ensure(pages == self.pages, "the count of free pages is wrong", 0).map(|()| blocks)
+        let adds_up = (pages, frames) == (self.pages, self.frames);
+        ensure(adds_up, "the count of free pages is wrong", 0).map(|()| blocks)
     }
 
     fn validate_block(&self, map: &Map, band: usize, block: Free) -> Result<(), Corruption> {

@@ -3,7 +3,7 @@
 
 use core::iter;
 
-use super::bands::{LOW, between};
+use super::bands::{LOW, between, is_in_movable_band};
 use super::{Free, FreeLists, ORDERS, Request, SECTION_ORDER, Space, TOP_ORDER, Zone};
 
 use crate::region::{Backing, Map, Page, Pages, Region};
@@ -21,15 +21,34 @@ impl FreeLists {
 
     /// Takes up to `most` runs that lie side by side. They come from the smallest block that has one,
     /// in the first band that has such a block. A whole section is broken at the top of its stretch.
-    #[inline(never)]
+    #[inline]
     pub(crate) fn take_several(
         &mut self,
         map: &Map,
         request: &Request,
         most: usize,
     ) -> Option<Pages> {
-        let least = order_for(request.count.max(request.align));
-        let mut bands = self.stocked_bands(request.space);
+        self.take_among(map, request, most, self.stocked_bands(request.space), 0)
+    }
+
+    /// Takes a run that can be evicted from a movable section, or else from one that is all free.
+    pub(crate) fn take_movable(&mut self, map: &Map, request: &Request) -> Option<Pages> {
+        self.take_among(map, request, 1, request.space.movable_bands(), 0).or_else(|| {
+            self.take_among(map, request, 1, self.stocked_bands(request.space), SECTION_ORDER)
+        })
+    }
+
+    /// As [`take_several`](Self::take_several), from the blocks of `order` and more in `bands`.
+    #[inline(never)]
+    fn take_among(
+        &mut self,
+        map: &Map,
+        request: &Request,
+        most: usize,
+        mut bands: u64,
+        order: usize,
+    ) -> Option<Pages> {
+        let least = order_for(request.count.max(request.align)).max(order);
         while bands != 0 {
             let band = self.bands.get((bands.trailing_zeros() % u32::BITS) as usize)?;
             let mut orders = band.orders >> least << least;
@@ -106,7 +125,7 @@ impl FreeLists {
 
     /// Whether no page of the zones of `space` is free.
     pub(crate) fn is_exhausted(&self, space: Space) -> bool {
-        self.stocked_bands(space) == 0
+        self.stocked_bands(space) | space.movable_bands() & self.stocked as u64 == 0
     }
 
     /// The smallest block of `zone` that has at least `order`, from the lowest addresses.
@@ -131,7 +150,7 @@ impl FreeLists {
 }
 
 /// The last block of at least `order` on the way from `block` through its stretch, within its zone. It
-/// stops short of one that could be a frame of 1 GiB.
+/// stops short of one that could be a frame of 1 GiB, and of a movable section.
 #[inline(never)]
 fn end_of_stretch(
     map: &Map,
@@ -143,6 +162,7 @@ fn end_of_stretch(
     while let Some(next) = next(block, map, region)
         && Zone::of(region, next.first) == Zone::of(region, block.first)
         && next.order >= order
+        && !is_in_movable_band(map.record(next.first))
         && (next.order < TOP_ORDER || region.backing() != Backing::Physical)
     {
         block = next;

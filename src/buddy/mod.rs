@@ -32,6 +32,8 @@ use crate::tuning::SECTION;
 /// Blocks of the top order have 1 GiB, as the largest frame of x86_64 does.
 const TOP_ORDER: usize = 18;
 const SECTION_ORDER: usize = (SECTION / PAGE_SIZE).ilog2() as usize;
+/// A bit for each band of frames from 1 MiB.
+const FRAME_BANDS: u32 = bands::between(bands::NORMAL, bands::LOW) as u32;
 /// The number of block sizes of the buddy system: a block of order `n` has `1 << n` pages.
 pub const ORDERS: usize = TOP_ORDER + 1;
 
@@ -124,13 +126,18 @@ impl Free {
 /// code sees a slice.
 pub(crate) struct FreeLists<Bands: ?Sized = [Band]> {
     pages: usize,
+    /// Those of them that are frames from 1 MiB.
+    frames: usize,
+    /// [`Region::is_movable`], once any section has been.
+    is_movable: Option<fn(&Region, Page) -> bool>,
     /// A bit for each band that has a block.
     stocked: u32,
     bands: Bands,
 }
 
 impl<const BANDS: usize> FreeLists<[Band; BANDS]> {
-    pub(crate) const EMPTY: Self = Self { pages: 0, stocked: 0, bands: [Band::EMPTY; BANDS] };
+    pub(crate) const EMPTY: Self =
+        Self { pages: 0, frames: 0, is_movable: None, stocked: 0, bands: [Band::EMPTY; BANDS] };
 }
 
 impl FreeLists {
@@ -138,6 +145,12 @@ impl FreeLists {
     #[inline]
     pub(crate) fn pages(&self) -> usize {
         self.pages
+    }
+
+    /// The number of free frames from 1 MiB.
+    #[inline]
+    pub(crate) fn frames(&self) -> usize {
+        self.frames
     }
 
     /// Frees pages, and merges each block of them with its free buddies.
@@ -194,14 +207,16 @@ impl FreeLists {
                 block.first = block.first.minus(region.frame(block.first) & block.pages());
                 block.order += 1;
             }
-            self.list(map, region, block);
+            let is_movable = block.order < SECTION_ORDER
+                && matches!(self.is_movable, Some(is_movable) if is_movable(region, block.first));
+            self.list(map, block, self.band_of(region, block.end().minus(1), is_movable));
         }
     }
 
     #[inline]
-    fn list(&mut self, map: &Map, region: &Region, block: Free) {
-        let (index, record) = (self.band_of(region, block.end().minus(1)), map.record(block.first));
-        let band = &mut self.bands[index];
+    fn list(&mut self, map: &Map, block: Free, index: usize) {
+        let (band, record) = (&mut self.bands[index], map.record(block.first));
+        self.frames += ((FRAME_BANDS >> index & 1) as usize) << block.order;
         record.set_kind(Kind::FREE, block.order);
         record.used.set(index as u16);
         record.set_count(length(map, &band.lists[block.order]) + 1);
@@ -217,6 +232,7 @@ impl FreeLists {
         let (index, order) = (record.used.get() as usize, record.detail());
         let band = &mut self.bands[index];
         let left = length(map, &band.lists[order]) - 1;
+        self.frames -= ((FRAME_BANDS >> index & 1) as usize) << order;
         band.lists[order].remove(map, record);
         record.clear();
         if let Some(first) = band.lists[order].first() {

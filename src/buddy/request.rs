@@ -3,7 +3,8 @@
 use core::ops::Range;
 
 use super::bands::{
-    ALL_BANDS, DMA, DMA_START, DMA32, DMA32_START, LOW, NORMAL, NORMAL_START, Zone, between,
+    ALL_BANDS, DMA, DMA_START, DMA32, DMA32_START, LOW, MOVABLE, NORMAL, NORMAL_START, Zone,
+    between,
 };
 use crate::raw::align::{PAGE_SIZE, down, padding};
 use crate::region::{Backing, Page, Plane, Region, Row};
@@ -24,12 +25,18 @@ impl Space {
     #[inline]
     pub(super) fn bands(self) -> u64 {
         match self {
-            Self::Pages => const { between(NORMAL, LOW) | between(0, NORMAL) << u32::BITS },
+            Self::Pages => const { between(NORMAL, MOVABLE) | between(0, NORMAL) << u32::BITS },
             Self::Frames { below: ..=DMA_START, .. } => const { between(LOW, ALL_BANDS) },
-            Self::Frames { below: ..=DMA32_START, .. } => const { between(DMA, LOW) },
-            Self::Frames { below: ..=NORMAL_START, .. } => const { between(DMA32, LOW) },
-            Self::Frames { .. } => const { between(NORMAL, LOW) },
+            Self::Frames { below: ..=DMA32_START, .. } => const { between(DMA, MOVABLE) },
+            Self::Frames { below: ..=NORMAL_START, .. } => const { between(DMA32, MOVABLE) },
+            Self::Frames { .. } => const { between(NORMAL, MOVABLE) },
         }
+    }
+
+    /// The movable bands of the same zones.
+    pub(super) fn movable_bands(self) -> u64 {
+        let zones = Zone::ALL.into_iter().filter(|&zone| self.meets(zone));
+        zones.filter_map(Zone::movable_band).map(|index| 1 << index).sum()
     }
 
     /// Whether any of the pages of `zone` may be in this space.

@@ -10,14 +10,18 @@ mod counts;
 pub(crate) mod named;
 pub(crate) mod pages;
 mod pressure;
+mod reclaim;
 pub(crate) mod resize;
+mod tags;
 pub(crate) mod vet;
 
 use core::alloc::Layout;
+use core::ops::ControlFlow;
 
 pub use counts::Refusal;
 pub(crate) use counts::Tally;
 pub(crate) use pressure::{Finding, Need, find, find_or_refuse, flush, pressed};
+pub use tags::FrameTag;
 
 use crate::buddy::Band;
 use crate::error::{AllocError, Corruption};
@@ -26,6 +30,7 @@ use crate::raw::align::MIN_BLOCK;
 use crate::raw::block::Block;
 use crate::raw::{Hardening, access};
 use named::{Descriptor, Registry};
+use tags::Tags;
 
 /// What a heap's lock guards.
 #[repr(C)]
@@ -35,6 +40,7 @@ pub(crate) struct Core<Bands: ?Sized = [Band]> {
     pub(crate) refusals: usize,
     pub(crate) last_refusal: Option<Refusal>,
     pub(crate) named: Registry,
+    pub(crate) tags: Tags,
     pub(crate) pool: Pool<Bands>,
 }
 
@@ -44,6 +50,7 @@ impl<const BANDS: usize> Core<[Band; BANDS]> {
         refusals: 0,
         last_refusal: None,
         named: Registry::EMPTY,
+        tags: Tags::NONE,
         pool: Pool::EMPTY,
     };
 }
@@ -118,6 +125,11 @@ pub(crate) trait Caches {
         0
     }
 
+    /// The bytes of the runs in them.
+    fn run_bytes(&self) -> usize {
+        0
+    }
+
     /// The objects of a named cache that CPUs hold.
     fn objects_of(&self, _cache: &Descriptor) -> usize {
         0
@@ -133,4 +145,18 @@ pub(crate) trait Face {
 
     /// Serves `need` if it fits, and otherwise counts a refusal.
     fn obtain(&mut self, need: &mut Need) -> Result<Block, AllocError>;
+}
+
+/// Repeats `step` under the lock until it has a result, and lets go of the lock in between.
+pub(crate) fn in_steps<T>(
+    face: &mut dyn Face,
+    mut step: impl FnMut(&mut Core) -> ControlFlow<T>,
+) -> T {
+    loop {
+        let mut result = None;
+        face.hold(&mut |core, _| result = step(core).break_value());
+        if let Some(result) = result {
+            return result;
+        }
+    }
 }

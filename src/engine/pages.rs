@@ -2,7 +2,7 @@
 
 use core::alloc::Layout;
 
-use super::{Core, Face, Need};
+use super::{Core, Face, FrameTag, Need};
 use crate::buddy::{Request, Space};
 use crate::error::{AllocError, FreeError};
 use crate::pool::Want;
@@ -16,6 +16,7 @@ pub(crate) fn allocate(
     count: usize,
     align: usize,
     space: Space,
+    tag: Option<&'static FrameTag>,
 ) -> Result<Block, AllocError> {
     if Hardening::has_stopped() {
         return Err(AllocError::OutOfMemory);
@@ -27,12 +28,16 @@ pub(crate) fn allocate(
     let take =
         |core: &mut Core| core.pool.alloc_run(&request).inspect(|run| core.tally.add(run.size()));
     let mut need = Need::new(Want::Run(request), layout, layout.size());
-    let mut found = None;
-    need.otherwise = Some(&take);
-    face.hold(&mut |core, _| found = need.serve(core, None));
-    let run = match found {
-        Some(run) => run,
-        None => face.obtain(&mut need)?,
+    let run = if let Some(tag) = tag {
+        (tag.allocate)(face, &need, tag)?
+    } else {
+        let mut found = None;
+        need.otherwise = Some(&take);
+        face.hold(&mut |core, _| found = take(core));
+        match found {
+            Some(run) => run,
+            None => face.obtain(&mut need)?,
+        }
     };
     access::allow(run.start(), run.size());
     Ok(run)
@@ -47,16 +52,5 @@ impl Core {
         name: u64,
     ) -> Result<(), FreeError> {
         self.pool.run_record(address, name)?.check_run(count, name)
-    }
-
-    /// Gives the pool a run that its user has freed.
-    ///
-    /// # Safety
-    ///
-    /// A run of `count` pages starts at `address`, is the caller's, and is not used again.
-    pub(crate) unsafe fn give_run(&mut self, address: usize, count: usize) {
-        self.tally.sub(count * PAGE_SIZE);
-        // SAFETY: by this function's contract.
-        unsafe { self.pool.free_runs(Block::new(address, count * PAGE_SIZE)) };
     }
 }

@@ -23,7 +23,11 @@ pub(crate) struct Need<'a> {
     pub(crate) live: usize,
     /// Whether it is for a block that is being resized.
     pub(crate) is_resize: bool,
-    /// That block, if the pool has lent it. If it can be widened, it is the result.
+    /// Whether it is for frames that can be evicted.
+    pub(crate) is_evictable: bool,
+    /// Whether a search leaves the movable sections alone, since a range will be cleared for it instead.
+    pub(crate) spares_movable: bool,
+    /// The block that is being resized, if the pool has lent it. If it can be widened, it is the result.
     pub(super) growing: Option<Block>,
     /// Another way to serve it, which is tried first at each step, and counts what it takes. The quick way to
     /// a run comes here too, so that a kernel which takes none lacks the code.
@@ -32,7 +36,16 @@ pub(crate) struct Need<'a> {
 
 impl Need<'_> {
     pub(crate) fn new(want: Want, layout: Layout, live: usize) -> Self {
-        Self { want, layout, live, is_resize: false, growing: None, otherwise: None }
+        Self {
+            want,
+            layout,
+            live,
+            is_resize: false,
+            is_evictable: false,
+            spares_movable: false,
+            growing: None,
+            otherwise: None,
+        }
     }
 
     /// The need for a new block of `layout`, which takes `size` bytes.
@@ -41,7 +54,7 @@ impl Need<'_> {
     }
 
     /// Whether the pool would have enough if it got back all that is not live. `outside` of the live
-    /// bytes are not the pool's. A request that cannot fit does not cost the heap its caches.
+    /// bytes are not the pool's, or can be evicted. A request that cannot fit does not cost the heap its caches.
     pub(crate) fn may_fit(&self, core: &Core, caches: &dyn Caches, outside: usize) -> bool {
         let live = core.tally.live().wrapping_add(caches.live()).wrapping_sub(outside);
         let live = if live > core.pool.total() { 0 } else { live };
@@ -112,7 +125,7 @@ impl Finding {
         } else if !self.is_searching && caches.give_back(core, &mut self.is_first) {
             return Progress::Unfinished;
         }
-        self.is_searching = true;
+        (self.is_searching, self.search.is_shallow) = (true, need.spares_movable);
         let progress = core.pool.search(&need.want, &mut self.search);
         core.tally.add(if matches!(progress, Progress::Found(_)) { need.live } else { 0 });
         progress

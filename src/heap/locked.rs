@@ -90,7 +90,7 @@ impl<R: RawMutex> LockedHeap<R> {
     ///
     /// As for [`Heap::alloc_pages`].
     pub fn alloc_pages(&self, count: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        Ok(pages::allocate(&mut { self }, count, align, Space::Pages)?.pointer())
+        Ok(pages::allocate(&mut { self }, count, align, Space::Pages, None)?.pointer())
     }
 
     /// As [`Heap::flush`], but the lock is let go every few microseconds.

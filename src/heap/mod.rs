@@ -152,7 +152,7 @@ impl Heap {
     ///
     /// If there is no such run, `count` is 0, or `align` is not a power of two.
     pub fn alloc_pages(&mut self, count: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        Ok(pages::allocate(self, count, align, Space::Pages)?.pointer())
+        Ok(pages::allocate(self, count, align, Space::Pages, None)?.pointer())
     }
 
     /// Frees a run from [`alloc_pages`](Self::alloc_pages). It takes a step for each merge.

@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use lock_api::RawMutex;
 
-use crate::{Arena, KernelHeap, LockedHeap, Platform};
+use crate::{Arena, DmaAllocator, KernelHeap, LockedHeap, Platform};
 
 type Block = Option<NonNull<[u8]>>;
 
@@ -120,6 +120,7 @@ macro_rules! allocators {
             |heap| heap,
             $($($condition)*)?
         );
+        allocator!($($api)::+, [], DmaAllocator<'_>, |heap| heap, $($($condition)*)?);
         #[cfg(feature = "checked")]
         allocator!(
             $($api)::+,

@@ -5,13 +5,14 @@ use core::ptr::{self, NonNull};
 use lock_api::RawMutex;
 
 use super::KernelHeap;
-
 use crate::buddy::Space;
+use crate::engine::{FrameTag, pages};
 use crate::error::{AllocError, FreeError};
+use crate::magazine::Cpu;
 use crate::platform::Platform;
 use crate::pool::Pool;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
-use crate::region::{Page, Region};
+use crate::region::{Backing, Page, Region};
 
 /// A request for contiguous physical frames of 4 KiB.
 ///
@@ -30,12 +31,13 @@ pub struct Frames {
     below: u64,
     at: Option<u64>,
     zeroed: bool,
+    tag: Option<&'static FrameTag>,
 }
 
 impl Frames {
     /// Exactly `count` frames from 1 MiB up. High addresses are used first, so that low ones stay free.
     pub const fn new(count: usize) -> Self {
-        Self { count, align: PAGE_SIZE, below: u64::MAX, at: None, zeroed: false }
+        Self { count, align: PAGE_SIZE, below: u64::MAX, at: None, zeroed: false, tag: None }
     }
 
     /// Aligns the physical address to `align` bytes, a power of two.
@@ -62,6 +64,11 @@ impl Frames {
         Self { zeroed: true, ..self }
     }
 
+    /// Says what the frames are for.
+    pub const fn tag(self, tag: &'static FrameTag) -> Self {
+        Self { tag: Some(tag), ..self }
+    }
+
     #[inline]
     fn space(self) -> Result<Space, AllocError> {
         let frame = |address: u64| usize::try_from(address >> PAGE_SHIFT).unwrap_or(usize::MAX);
@@ -86,17 +93,19 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// # Errors
     ///
     /// If there is no such run, the count is 0, the alignment is not a power of two, or the address of
-    /// [`at`](Frames::at) is not aligned.
+    /// [`at`](Frames::at) is not aligned. A [tag](Frames::tag) that serves another heap is
+    /// [`Invalid`](AllocError::Invalid), and one tag too many is a [`Limit`](AllocError::Limit).
     #[inline]
     pub fn alloc_frames(&self, frames: Frames) -> Result<u64, AllocError> {
-        let is_plain = frames.below == u64::MAX && frames.at.is_none();
+        let is_plain = frames.below == u64::MAX && frames.at.is_none() && frames.tag.is_none();
         if is_plain && let Some(address) = self.take_cached_run(frames.count, frames.align, true) {
             // SAFETY: the run is new.
             unsafe { prepare(address, frames.count, frames.zeroed) };
             return Ok(address.wrapping_sub(self.lookup.offset.get()) as u64);
         }
         // Passing the parts keeps the common call from building the whole on its stack.
-        self.alloc_frames_slowly(frames.count, frames.align, frames.space()?, frames.zeroed)
+        let Frames { count, align, zeroed, tag, .. } = frames;
+        self.alloc_frames_slowly(count, align, frames.space()?, zeroed, tag)
     }
 
     /// Frees a run from [`alloc_frames`](Self::alloc_frames), on any CPU.
@@ -131,6 +140,29 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         ))
     }
 
+    /// The physical address of the byte at `pointer`, if that is in this heap's physical memory. It may be
+    /// in a frame, a page or a block.
+    pub fn physical_address(&self, pointer: *const u8) -> Option<u64> {
+        let address = pointer.addr();
+        let physical = |region: &Region| {
+            let frame = (region.frame(Page::containing(address)) as u64) << PAGE_SHIFT;
+            (region.backing() == Backing::Physical).then(|| frame + (address % PAGE_SIZE) as u64)
+        };
+        match self.lookup.regions.find(address) {
+            Some(region) => physical(region),
+            None => self.locked(|shared, _| physical(shared.pool().map.find(address)?)),
+        }
+    }
+
+    /// How many frames from 1 MiB are free or cached. It takes no lock, so the figure may be a moment old.
+    ///
+    /// The free bytes between blocks count too, although only their whole pages can become frames.
+    pub fn available_frames(&self) -> usize {
+        let cached = self.cpus.0.iter().map(Cpu::run_pages).sum::<usize>();
+        // A heap with no physical memory caches runs too.
+        if self.available.ram.get() == 0 { 0 } else { self.available.frames.get() + cached }
+    }
+
     #[inline(never)]
     fn alloc_frames_slowly(
         &self,
@@ -138,16 +170,16 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         align: usize,
         space: Space,
         zeroed: bool,
+        tag: Option<&'static FrameTag>,
     ) -> Result<u64, AllocError> {
-        let address = self.take_run(count, align, space)?;
+        let address = match tag {
+            None => self.take_run(count, align, space)?,
+            Some(_) => pages::allocate(&mut { self }, count, align, space, tag)?.start(),
+        };
         // SAFETY: the run is new.
         unsafe { prepare(address, count, zeroed) };
-        let page = Page::containing(address);
-        let frame = match self.lookup.regions.find(address) {
-            Some(region) => region.frame(page),
-            None => self.locked(|shared, _| shared.pool().map.region(address).frame(page)),
-        };
-        Ok((frame as u64) << PAGE_SHIFT)
+        // Every frame has a physical address.
+        self.physical_address(ptr::without_provenance(address)).ok_or(AllocError::Invalid)
     }
 
     /// Where a physical address is mapped, if that is at the usual offset. Only such frames are cached as

@@ -18,6 +18,7 @@ mod describe;
 mod face;
 mod frames;
 mod growth;
+mod hook;
 mod memory_map;
 mod owned;
 mod pages;
@@ -34,11 +35,12 @@ pub use frames::Frames;
 pub use growth::{Growth, MemorySource};
 pub use memory_map::MemoryKind;
 pub use owned::{
-    AddressRange, DmaBuffer, DmaData, DmaLimits, KernelStack, OwnedFrames, SharedFrame,
+    AddressRange, DmaAllocator, DmaBuffer, DmaData, DmaLimits, KernelStack, OwnedFrames,
+    SharedFrame,
 };
 
 use crate::buddy::{ALL_BANDS, Band};
-use crate::engine::Core;
+use crate::engine::{Caches, Core};
 use crate::error::{Corruption, RegionError};
 use crate::lock::DefaultLock;
 use crate::magazine::{Cpu, Depot, Shelves, largest_within};
@@ -51,8 +53,8 @@ use crate::stats::{Inspect, Stats};
 use crate::tuning::SECTION;
 use face::Cpus;
 use growth::Window;
+use hook::Hook;
 use physical::Reclaimable;
-use pressure::Hook;
 
 /// A heap and frame allocator that interrupt handlers and many CPUs can share.
 ///
@@ -89,6 +91,7 @@ pub struct KernelHeap<P, const CPUS: usize, R = DefaultLock> {
     cpus: Cpus<CPUS>,
     lookup: Lookup,
     shared: Mutex<R, Shared>,
+    available: Available,
     early_arena: EarlyArena,
     /// Invariant, since a subtype of `P` may be another platform, with other numbers for the CPUs.
     ///
@@ -114,6 +117,13 @@ struct Lookup {
     /// The addresses of the blocks that are mapped on their own. There are none until both are set.
     mapped_start: Published,
     mapped_end: Published,
+}
+
+/// What the holder of the lock leaves for [`KernelHeap::available_frames`].
+struct Available {
+    /// The frames that are free or in the depot.
+    frames: Published,
+    ram: Published,
 }
 
 struct EarlyArena(*mut u8, usize);
@@ -188,6 +198,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 }
             },
             shared: const { Mutex::new(Shared::EMPTY) },
+            available: Available { frames: Published::new(0), ram: Published::new(0) },
             early_arena: EarlyArena(start, size),
             platform: PhantomData,
         }
@@ -228,6 +239,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         let shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own: None };
         let tallies = &mut self.cpus.0.iter().map(|cpu| &cpu.tally);
         let mut stats = Stats::of(&shared.core, shelves.held() + idle, tallies, mapped);
+        stats.frames = stats.frames.saturating_sub(shelves.run_bytes());
         stats.largest = if CPUS == 0 { stats.largest } else { largest_within(stats.largest) };
         stats
     }

@@ -116,7 +116,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             });
         match cached {
             Some(address) => Ok(address),
-            None => Ok(pages::allocate(&mut { self }, count, align, space)?.start()),
+            None => Ok(pages::allocate(&mut { self }, count, align, space, None)?.start()),
         }
     }
 

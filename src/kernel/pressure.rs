@@ -1,21 +1,21 @@
 //! The ways in which a [`KernelHeap`] wins memory back before it refuses a request.
 #![deny(unsafe_code)]
 
-use core::alloc::Layout;
+use core::mem;
 
 use lock_api::RawMutex;
 
-use super::KernelHeap;
+use super::growth::Window;
+use super::hook::HookCalls;
+use super::{KernelHeap, Shared};
 use crate::engine::{self, Need};
 use crate::error::AllocError;
-use crate::magazine::Shelves;
+use crate::magazine::{Cpu, Shelves};
 use crate::platform::Platform;
-use crate::raw::bitmap::Bitmap;
+use crate::pool::Want;
+use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
 use crate::raw::unwind::without_unwinding;
-
-/// How often one request calls a hook that keeps saying that it has freed something. The API states it.
-const HOOK_CALLS: usize = 16;
 
 #[derive(Clone, Copy)]
 enum Way {
@@ -27,38 +27,21 @@ enum Way {
     AskOtherCpus,
     /// Unmap what is free, and map memory again.
     Regrow,
-    /// Search the pool for a block that should have been mapped on its own.
-    SearchWithoutGuards,
+    /// Clear a range of frames that can be evicted.
+    Evict,
+    /// Search where the request would rather not be: in a movable section, or in the pool for a block that
+    /// should have been mapped on its own.
+    SearchAnywhere,
 }
 
 /// The cheap ways come first. The others are taken while the pool stays pressed, so that no other CPU
 /// maps spare pages meanwhile.
 const WAYS: [&[Way]; 2] = [
     &[Way::Search, Way::Grow],
-    &[Way::AskOtherCpus, Way::Search, Way::Regrow, Way::SearchWithoutGuards],
+    &[Way::AskOtherCpus, Way::Search, Way::Regrow, Way::Evict, Way::SearchAnywhere],
 ];
 
-pub(super) struct Hook {
-    call: Option<fn(Layout) -> bool>,
-    /// The numbers of the CPUs that it is running for, modulo 512.
-    running: Bitmap<{ 512 / usize::BITS as usize }>,
-}
-
-impl Hook {
-    pub(super) const NONE: Self = Self { call: None, running: Bitmap::EMPTY };
-}
-
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
-    /// Sets a function that is called before a request is refused, so that the kernel can drop
-    /// caches of its own. If it returns true, the request is tried again, up to 16 times.
-    ///
-    /// It runs with no lock held and interrupts as the caller had them, which may be a handler. It
-    /// may use the heap. While it runs, other requests with its CPU's number are refused without it. It must
-    /// not unwind: a panic in it aborts.
-    pub fn set_oom_hook(&self, hook: fn(Layout) -> bool) {
-        self.locked(|shared, _| shared.hook.call = Some(hook));
-    }
-
     /// Empties this CPU's caches and the shared ones, and returns every whole free page to the buddy
     /// system. It takes a step for each cached block, and lets go of the lock in between.
     ///
@@ -82,19 +65,28 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     #[cold]
     #[inline(never)]
     pub(super) fn win_memory(&self, need: &mut Need) -> Result<Block, AllocError> {
-        let mut calls = 0;
-        loop {
-            match self.try_all_ways(need) {
+        // Any frame will do for one that can be evicted, and the kernel knows best which is coldest.
+        let is_hook_first = need.is_evictable
+            && need.want.size() == PAGE_SIZE
+            && need.layout.align() == PAGE_SIZE
+            && !need.want.pages().space.is_limited();
+        let (mut calls, mut may_evict, mut evicts_last) =
+            (HookCalls::default(), !is_hook_first, is_hook_first);
+        let reason = loop {
+            match self.try_all_ways(need, mem::take(&mut may_evict)) {
                 Ok(block) => return Ok(block),
-                Err(_) if self.call_hook(need.layout, &mut calls) => {}
-                Err(reason) => {
-                    return Err(self.locked(|shared, _| match reason {
-                        AllocError::Limit => shared.core().refuse(need.layout, reason),
-                        _ => need.refuse(&mut shared.core, AllocError::OutOfMemory),
-                    }));
-                }
+                Err(_)
+                    if self.call_hook(need.layout, &mut calls, &|| {
+                        self.could_ever_fit(&need.want)
+                    }) => {}
+                Err(_) if mem::take(&mut evicts_last) => may_evict = true,
+                Err(reason) => break reason,
             }
-        }
+        };
+        Err(self.locked(|shared, _| match reason {
+            AllocError::Limit => shared.core().refuse(need.layout, reason),
+            _ => need.refuse(&mut shared.core, AllocError::OutOfMemory),
+        }))
     }
 
     /// Has each other CPU hand over its cache, which takes it a few steps. The caller goes on to empty
@@ -110,39 +102,50 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         asks
     }
 
-    /// Asks the kernel to free memory, unless this request has done so too often. Returns whether to try again.
-    pub(super) fn call_hook(&self, layout: Layout, calls: &mut usize) -> bool {
-        *calls += 1;
-        let entered = self.locked(|shared, _| {
-            let (call, cpu) = (shared.hook.call.filter(|_| *calls <= HOOK_CALLS)?, P::cpu_id());
-            let is_running = shared.hook.running.contains(cpu);
-            shared.hook.running.insert(cpu);
-            (!is_running).then_some((call, cpu))
-        });
-        let Some((call, cpu)) = entered else { return false };
-        let retry = without_unwinding(|| call(layout));
-        // The caller may have moved to another CPU while the hook ran.
-        self.locked(|shared, _| shared.hook.running.remove_if(cpu, true));
-        retry
+    /// Whether `want` would be served if the kernel freed all that it has.
+    fn could_ever_fit(&self, want: &Want) -> bool {
+        self.locked(|shared, _| {
+            let can_map =
+                |window: &Window| window.rules_out(want.pages().count, shared.ram).is_none();
+            matches!(want, Want::Block { .. }) && shared.window.as_ref().is_some_and(can_map)
+                || shared.pool().has_place_for(want)
+        })
     }
 
-    fn try_all_ways(&self, need: &mut Need) -> Result<Block, AllocError> {
+    fn try_all_ways(&self, need: &mut Need, may_evict: bool) -> Result<Block, AllocError> {
+        let evictable = |shared: &mut Shared, _: Option<&Cpu>| {
+            Some(shared.core.tags.evictable()?.1).filter(|_| shared.hook.is_idle_on(P::cpu_id()))
+        };
+        let evictable = if may_evict { self.locked(evictable) } else { None };
+        let evictable = evictable.filter(|_| without_unwinding(P::may_wait));
         let (may_fit, growth, is_alone) = self.locked(|shared, own| {
             let window = shared.window.as_ref();
             let shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own };
-            let may_fit =
-                need.may_fit(&shared.core, &shelves, window.map_or(0, |it| it.guarded_bytes().0));
+            let outside = window.map_or(0, |it| it.guarded_bytes().0) + evictable.unwrap_or(0);
+            let may_fit = need.may_fit(&shared.core, &shelves, outside);
             (may_fit, window.map(|it| it.calls), window.is_some_and(|it| it.maps_alone(need)))
         });
+        let spares_movable = evictable.is_some() && !need.is_evictable;
         let mut found = Err(AllocError::OutOfMemory);
         let mut take = |ways: &[Way]| {
             for way in ways {
                 match (way, growth) {
                     _ if found.is_ok() => break,
-                    (Way::Search | Way::SearchWithoutGuards, _) => {
+                    (Way::Search | Way::SearchAnywhere, _) => {
+                        let is_last = matches!(way, Way::SearchAnywhere);
+                        let is_due = if is_last { is_alone || spares_movable } else { !is_alone };
+                        need.spares_movable = spares_movable && !is_last;
                         if may_fit
-                            && is_alone == matches!(way, Way::SearchWithoutGuards)
+                            && is_due
                             && let Some(block) = engine::find(&mut { self }, need)
+                        {
+                            found = Ok(block);
+                        }
+                    }
+                    (Way::Evict, _) => {
+                        if may_fit
+                            && evictable.is_some()
+                            && let Some(block) = self.evict_for(need)
                         {
                             found = Ok(block);
                         }

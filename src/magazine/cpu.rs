@@ -103,11 +103,9 @@ impl Cpu {
         let (address, size) = (rack.items.top(), count * PAGE_SIZE);
         // No region has the address 0, at which a list ends.
         let record = self.runs_region.last().record(address)?;
-        if !record.revive(as_frames) {
-            return rare(None);
-        }
+        let Some(next) = record.revive(as_frames) else { return rare(None) };
         // SAFETY: the run was the rack's, and leads to the others.
-        unsafe { rack.items.set_top(record.next_run()) };
+        unsafe { rack.items.set_top(next) };
         self.shelf.count(rack, -1, size);
         self.tally.add_quickly(size);
         access::allow(address, size);
@@ -143,6 +141,11 @@ impl Cpu {
         unsafe { rack.items.set_top(address) };
         self.tally.sub(size);
         true
+    }
+
+    /// The pages of the runs that it has, or has handed over. Any CPU may ask.
+    pub(crate) fn run_pages(&self) -> usize {
+        self.shelf.run_pages() + self.handed.run_pages()
     }
 
     /// Whether this CPU's table of racks has the byte at `address`.

@@ -9,7 +9,7 @@ use crate::engine::named::Descriptor;
 use crate::engine::{Caches, Core};
 use crate::error::Corruption;
 use crate::raw::Hardening;
-
+use crate::raw::align::PAGE_SIZE;
 use crate::tuning::{
     CACHE_SHARE, CPU_BUDGET, CPUS_SHARE, FEWEST_CPUS, FIRST_BATCH_SHARE, MAGAZINE_ITEMS,
     MAGAZINE_SHARE,
@@ -38,6 +38,12 @@ impl Depot {
         may_grow: false,
         ordinary_pages: u8::MAX,
     };
+
+    /// The pages of the runs in it.
+    #[inline]
+    pub(crate) fn run_pages(&self) -> usize {
+        self.shelf.run_pages()
+    }
 }
 
 /// All the caches of a heap, as the holder of its lock sees them.
@@ -225,6 +231,10 @@ impl Caches for Shelves<'_> {
 
     fn live(&self) -> usize {
         self.cpus.iter().fold(0, |live, cpu| live.wrapping_add(cpu.tally.live()))
+    }
+
+    fn run_bytes(&self) -> usize {
+        self.all().map(Shelf::run_pages).sum::<usize>() * PAGE_SIZE
     }
 
     fn objects_of(&self, cache: &Descriptor) -> usize {

@@ -95,6 +95,12 @@ impl Shelf {
         self.budget.get().wrapping_sub(self.room.get())
     }
 
+    /// The pages on the racks of runs.
+    #[inline]
+    pub(super) fn run_pages(&self) -> usize {
+        self.runs.iter().enumerate().map(|(order, rack)| rack.count() << order).sum()
+    }
+
     #[inline(always)]
     pub(super) fn has_room(&self, bytes: usize) -> bool {
         self.room.get() as isize >= bytes as isize

@@ -78,7 +78,7 @@ impl Pool {
                 census.free_blocks += 1;
                 Ok(())
             }
-            Kind::RUN | Kind::CACHED => {
+            Kind::RUN | Kind::CACHED | Kind::HELD => {
                 validate_interior(&self.map, page, record.pages())?;
                 census.run_pages += record.pages();
                 Ok(())

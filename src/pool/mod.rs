@@ -14,6 +14,8 @@
 
 mod blocks;
 mod check;
+mod choice;
+mod clearing;
 mod find;
 mod regions;
 mod runs;
@@ -26,10 +28,11 @@ mod tests;
 
 use core::ops::Range;
 
+pub(crate) use clearing::Clearing;
 pub(crate) use search::{Progress, Search};
 
 use crate::bins::Bins;
-use crate::buddy::{Band, FreeLists, Request};
+use crate::buddy::{Band, FreeLists, Request, Space};
 use crate::raw::align::PAGE_SIZE;
 use crate::region::{Map, Page};
 use crate::slab::{CLASSES, Slabs};
@@ -48,6 +51,18 @@ impl Want {
         match self {
             Self::Block { size, .. } => *size,
             Self::Run(request) => request.count.saturating_mul(PAGE_SIZE),
+        }
+    }
+
+    /// The whole pages that would do for it.
+    pub(crate) fn pages(&self) -> Request {
+        match *self {
+            Self::Run(request) => request,
+            Self::Block { size, align } => Request {
+                count: size.div_ceil(PAGE_SIZE),
+                align: align.div_ceil(PAGE_SIZE),
+                space: Space::Pages,
+            },
         }
     }
 }
@@ -120,6 +135,19 @@ impl Pool {
     #[inline]
     pub(crate) fn unbroken(&self) -> usize {
         self.bins.longest() + self.buddy.pages() * PAGE_SIZE
+    }
+
+    /// About how many frames from 1 MiB are free, if `ram` bytes of the pool are physical. The bins' bytes
+    /// count as far as they are sure to be among those.
+    #[inline]
+    pub(crate) fn free_frames(&self, ram: usize) -> usize {
+        let in_bins = self.bins.free().saturating_sub(self.total.saturating_sub(ram));
+        self.buddy.frames() + in_bins / PAGE_SIZE
+    }
+
+    /// The bytes of the runs that users and caches have.
+    pub(crate) fn run_bytes(&self) -> usize {
+        self.run_pages * PAGE_SIZE
     }
 
     /// The bytes of the blocks and runs that users and caches have.

@@ -1,5 +1,7 @@
 //! Runs of pages: from the buddy system, or cut from the bins when that has none.
 
+use core::iter;
+
 use super::Pool;
 use crate::buddy::Request;
 use crate::error::FreeError;
@@ -17,6 +19,14 @@ impl Pool {
             None => self.cut_run(request)?,
         };
         Some(self.begin_run(run, request))
+    }
+
+    /// The same for a run that will be evictable. It goes among memory that is not only if it must.
+    pub(crate) fn alloc_movable_run(&mut self, request: &Request) -> Option<Block> {
+        match self.buddy.take_movable(&self.map, request) {
+            Some(pages) => Some(self.begin_run(pages.into_block()?, request)),
+            None => self.alloc_run(request),
+        }
     }
 
     /// Takes up to `most` runs that lie side by side, for a CPU's cache. Their records are `Cached`.
@@ -44,8 +54,38 @@ impl Pool {
         record.filter(|_| address % PAGE_SIZE == 0).ok_or(FreeError::NotAllocated { address: name })
     }
 
+    /// The first page of the run that has `page`, live or not. It takes a step for each page in between,
+    /// unless the run is aligned to its length.
+    pub(crate) fn run_containing(&self, page: Page) -> Option<Page> {
+        let region = self.map.find(page.address())?;
+        let record = |first: Page| self.map.neighbour(region, first.address());
+        let first_used = |mut pages: &mut dyn Iterator<Item = Page>| {
+            let is_start = |&it: &Page| record(it).is_none_or(|it| it.kind() != Kind::PLAIN);
+            let first = Iterator::find(&mut pages, is_start)?;
+            (record(first)?.kind().is_run() && page.since(first) < record(first)?.pages())
+                .then_some(first)
+        };
+        // Each round clears the lowest set bit of the frame's number.
+        let mut aligned = iter::successors(Some(page), |&it| {
+            Some(it.minus(1usize.checked_shl(region.frame(it).trailing_zeros())?))
+        });
+        let mut all = (0..=page.number()).rev().map(Page::new);
+        let is_free = region.has(Plane::Free, page);
+        if is_free { None } else { first_used(&mut aligned).or_else(|| first_used(&mut all)) }
+    }
+
+    /// Makes two runs of the live one at `start`, of which the first has `first` pages and the word. It has
+    /// one owner, and more pages than that.
+    pub(crate) fn split_run(&mut self, start: Page, first: usize) {
+        let record = self.map.record(start);
+        let (count, tag) = (record.pages(), record.frame_tag());
+        debug_assert!(record.owners() == Some(1) && 0 < first && first < count);
+        record.begin_tagged(Kind::RUN, first, tag);
+        self.map.record(start.plus(first)).begin_tagged(Kind::RUN, count - first, tag);
+    }
+
     /// Takes back one run, or several that lie side by side and have one length. In the bins' sections
-    /// they merge with the extents, since they were cut from those.
+    /// they go where the other free pages are: into the extents, or among the loose pages.
     ///
     /// # Safety
     ///
@@ -60,7 +100,8 @@ impl Pool {
         }
         self.run_pages -= end.since(first);
         access::forbid(runs.start(), runs.size());
-        if runs.size() < SECTION && self.is_in_bins(first) && self.is_in_bins(end.minus(1)) {
+        let may_merge = runs.size() < SECTION && !self.has_loose_pages();
+        if may_merge && self.is_in_bins(first) && self.is_in_bins(end.minus(1)) {
             self.block_bytes += runs.size();
             self.map.fill(Plane::Bins, first, end.since(first), true);
             // SAFETY: the pages are `Plain` now, and count as a block.

@@ -19,7 +19,6 @@ use super::blocks::class_of;
 use super::sections::LONGEST;
 use super::{Pool, Want};
 use crate::bins::{SMALLEST, bin_floor};
-use crate::buddy::{Request, Space};
 use crate::raw::align::{PAGE_SIZE, padding};
 use crate::raw::block::Block;
 use crate::region::{Page, Plane, Region, Row, WORD_PAGES};
@@ -35,11 +34,13 @@ pub(super) struct Pressure {
     refused: Option<(usize, Want)>,
     /// The address that the last search had got to. The next starts there, as in next fit.
     rover: usize,
+    /// The same for the choice of a range to clear.
+    pub(super) clock: usize,
 }
 
 impl Pressure {
     pub(super) const NONE: Self =
-        Self { searches: 0, drained: (0, LONGEST), refused: None, rover: 0 };
+        Self { searches: 0, drained: (0, LONGEST), refused: None, rover: 0, clock: 0 };
 }
 
 /// How far one search has got.
@@ -49,10 +50,13 @@ pub(crate) struct Search {
     next: usize,
     /// Whether it has passed the last region, and gone on from the first.
     has_wrapped: bool,
+    /// Whether it ends after its first step, and so leaves the movable sections alone.
+    pub(crate) is_shallow: bool,
 }
 
 impl Search {
-    pub(crate) const NEW: Self = Self { origin: None, next: 0, has_wrapped: false };
+    pub(crate) const NEW: Self =
+        Self { origin: None, next: 0, has_wrapped: false, is_shallow: false };
 }
 
 pub(crate) enum Progress {
@@ -121,6 +125,8 @@ impl Pool {
                 return Progress::Found(block);
             } else if self.drain_bins(want.size()) {
                 return Progress::Unfinished;
+            } else if search.is_shallow {
+                return Progress::NotFound;
             }
             search.next = self.pressure.rover;
         }
@@ -146,14 +152,7 @@ impl Pool {
 
     /// Reads the next words of the summaries.
     fn scan(&mut self, want: &Want, search: &mut Search) -> Progress {
-        let request = match *want {
-            Want::Run(request) => request,
-            Want::Block { size, align } => Request {
-                count: size.div_ceil(PAGE_SIZE),
-                align: align.div_ceil(PAGE_SIZE),
-                space: Space::Pages,
-            },
-        };
+        let request = want.pages();
         let (may_dissolve, mut work) = (self.may_dissolve(want), 0);
         // The pages that one unit of work passes. A word with no aligned page costs next to nothing.
         let pace = request.align.clamp(WORD_PAGES, SECTION / PAGE_SIZE) / 4;

@@ -148,7 +148,7 @@ impl Pool {
         }
     }
 
-    /// Gives pages to the buddy system. A section that is then all free is no longer the bins'.
+    /// Gives pages to the buddy system. A section that then has no block is no longer the bins'.
     #[inline(never)]
     pub(super) fn release_pages(&mut self, pages: Pages) {
         let (first, count) = (pages.first(), pages.count());
@@ -160,7 +160,7 @@ impl Pool {
         if is_first_theirs {
             self.assign_section(first);
         }
-        if is_last_theirs {
+        if is_last_theirs && !self.map.region(last.address()).section(last).contains(&first) {
             self.assign_section(last);
         }
     }
@@ -256,12 +256,13 @@ impl Pool {
         }
     }
 
-    /// Makes the section of `page` the bins', unless it is all free. Its free pages are then loose.
+    /// Makes the section of `page` the bins', unless it has nothing but free pages and runs. Its free pages are
+    /// then loose.
     #[inline(never)]
     pub(super) fn assign_section(&mut self, page: Page) {
         let region = self.map.region(page.address());
         let section = Space::Pages.clamp(region, region.section(page));
-        let is_used = region.first_with(Plane::Free, section.clone(), false).is_some();
+        let is_used = may_have_blocks(region, section.clone());
         region.fill(Plane::Bins, section.clone(), is_used);
         if is_used && let Some(loose) = region.first_with(Plane::Free, section.clone(), true) {
             self.loose = self.loose.start.min(loose)..self.loose.end.max(section.end);
@@ -300,4 +301,18 @@ impl Pool {
         }
         !self.has_loose_pages()
     }
+}
+
+/// Whether any of `pages` may be neither free nor in a run.
+fn may_have_blocks(region: &Region, mut pages: Range<Page>) -> bool {
+    while pages.start < pages.end {
+        pages.start = match region.record(pages.start.address()) {
+            Some(record) if record.kind().is_run() => pages.start.plus(record.pages()),
+            _ => match region.first_with(Plane::Free, pages.clone(), false) {
+                Some(used) if used == pages.start => return true,
+                used => used.unwrap_or(pages.end),
+            },
+        };
+    }
+    false
 }

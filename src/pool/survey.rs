@@ -2,6 +2,7 @@
 
 use core::ops::Range;
 
+use super::sections::NO_PAGES;
 use super::stretch::{Reach, Seed};
 use super::{Pool, Want};
 use crate::bins::{SMALLEST, bin_floor};
@@ -31,9 +32,24 @@ impl Pool {
 
     /// Whether `want` could be served if all memory were free, as far as its size and its zones tell.
     pub(crate) fn could_ever_serve(&self, want: &Want) -> bool {
-        let space = if let Want::Run(request) = want { request.space } else { Space::Pages };
-        let is_in_space = |zone| self.zones >> zone as u8 & 1 != 0 && space.meets(zone);
-        want.size() <= self.total && Zone::ALL.into_iter().any(is_in_space)
+        want.size() <= self.total && self.zones_in(want.pages().space).next().is_some()
+    }
+
+    /// The zones of `space` that have any memory.
+    pub(super) fn zones_in(&self, space: Space) -> impl Iterator<Item = Zone> {
+        Zone::ALL
+            .into_iter()
+            .filter(move |&zone| self.zones >> zone as u8 & 1 != 0 && space.meets(zone))
+    }
+
+    /// Whether any memory in a row has a place for `want`. It takes a step for each region.
+    pub(crate) fn has_place_for(&self, want: &Want) -> bool {
+        let mut row = NO_PAGES;
+        self.map.iter().any(|region| {
+            let pages = region.whole_pages();
+            row = if row.end == pages.start { row.start..pages.end } else { pages };
+            want.pages().place(region, row.clone()).is_some()
+        })
     }
 
     /// The free buddy blocks of each order, if the zone has any memory.

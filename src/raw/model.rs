@@ -92,6 +92,10 @@ impl<T: Copy> Cell<T> {
         write(address(self));
         self.0.replace(value)
     }
+
+    pub(crate) fn as_ptr(&self) -> *mut T {
+        self.0.as_ptr()
+    }
 }
 
 /// What a load may see at `address`, whose latest value is `latest`.

@@ -11,6 +11,22 @@ pub(crate) use core::{
 #[cfg(loom)]
 pub(crate) use super::model::{AtomicPtr, AtomicU32, AtomicUsize, Cell};
 
+/// Stores `new` if the word holds `old`, and otherwise returns what it holds. On a target with no
+/// compare-and-swap, the caller holds a lock that all writers of the word take.
+#[inline]
+pub(crate) fn swap_if(word: &AtomicU32, old: u32, new: u32) -> Result<u32, u32> {
+    #[cfg(target_has_atomic = "32")]
+    return word.compare_exchange(old, new, Ordering::AcqRel, Ordering::Acquire);
+    #[cfg(not(target_has_atomic = "32"))]
+    match word.load(Ordering::Acquire) {
+        seen if seen != old => Err(seen),
+        _ => {
+            word.store(new, Ordering::Release);
+            Ok(old)
+        }
+    }
+}
+
 /// A number that one CPU at a time writes, and that any CPU may read.
 pub(crate) struct Published(AtomicUsize);
 

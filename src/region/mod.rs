@@ -31,6 +31,7 @@ pub(crate) use list::PageList;
 pub(crate) use map::{Finder, Map, Regions};
 pub(crate) use plan::Plan;
 pub(crate) use record::{CELL, Kind, Mark, Page, Pages, Record};
+pub(crate) use run::Owners;
 pub(crate) use summary::{Plane, Row, WORD_PAGES};
 
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE, down};

@@ -6,8 +6,9 @@
 //!  Plain   | 128 marks of the bins  |
 //!  Free    | next         prev      | order    blocks       band      blocks
 //!  Slab    | next         prev      | mixed    owner        objects   first hole
-//!  Run     |              pages     | length   more owners
+//!  Run     | pages        user's    | length   owners, tag
 //!  Cached  | label        next      | length
+//!  Held    | pages        user's    | length   tag
 //!  Guard   |              pages     |
 //!  Mapped  | next         pages     |
 //! ```
@@ -129,6 +130,8 @@ impl Kind {
     pub(crate) const PLAIN: Self = Self(0);
     /// A free buddy block.
     pub(crate) const FREE: Self = Self(1 << 5);
+    /// Pages that are set aside for the request that is having a range cleared.
+    pub(crate) const HELD: Self = Self(2 << 5);
     pub(crate) const SLAB: Self = Self(3 << 5);
     /// Pages that were handed out.
     pub(crate) const RUN: Self = Self(4 << 5);
@@ -138,12 +141,18 @@ impl Kind {
     pub(crate) const GUARD: Self = Self(6 << 5);
     /// A block or a stack that is mapped on its own, between two guards.
     pub(crate) const MAPPED: Self = Self(7 << 5);
+
+    /// Whether it is a run, live or not.
+    #[inline]
+    pub(crate) fn is_run(self) -> bool {
+        matches!(self, Self::RUN | Self::CACHED | Self::HELD)
+    }
 }
 
 /// A record's state is one word, so that it changes at once. It has the detail in its lowest bits,
 /// then the kind, and then the tag.
-const DETAIL: u32 = (1 << 5) - 1;
-const KIND: u32 = 7 << 5;
+pub(super) const DETAIL: u32 = (1 << 5) - 1;
+pub(super) const KIND: u32 = 7 << 5;
 pub(super) const TAG_SHIFT: u32 = 8;
 
 /// The bit that says whether a free extent starts or ends in one cell.

@@ -1,4 +1,5 @@
-//! The record of a run of pages: its length, its owners, and its link while it is cached.
+//! The record of a run of pages: its length, its owners, its tag and its word, and its link while it is
+//! cached.
 //!
 //! ```text
 //!  free pages --begin--> Run --retire--> Cached --clear--> free pages
@@ -7,10 +8,13 @@
 //!
 //! The run itself is never touched.
 
-use super::record::TAG_SHIFT;
-use super::{Kind, Record};
+use core::sync::atomic::AtomicUsize;
+
+use super::record::{DETAIL, KIND, TAG_SHIFT};
+use super::{Kind, Page, Record};
 use crate::error::FreeError;
 use crate::raw::sync::Ordering::{Acquire, Relaxed};
+use crate::raw::sync::swap_if;
 use crate::tuning::CACHED_ORDERS;
 
 /// In a run's detail: its pages if a CPU's cache may have it, and otherwise 0.
@@ -20,17 +24,54 @@ const FRAMES: usize = 16;
 /// The detail of a run of one page that no cache may have.
 const SINGLE: usize = FRAMES;
 const _: () = assert!(1 << (CACHED_ORDERS - 1) <= PAGES);
-/// More than any machine has processes that map one frame, and far below what the tag can count.
+/// More than any machine has processes that map one frame. A count of one more stands for owners that
+/// could not be counted, and never changes again.
 const MOST_OWNERS: usize = u16::MAX as usize;
+/// The state has the owners beyond the first in 16 bits, and above them the number of the `FrameTag`.
+const OWNERS: u32 = (u16::MAX as u32) << TAG_SHIFT;
+const FRAME_TAG_SHIFT: u32 = TAG_SHIFT + u16::BITS;
 /// What turns the state of a live run into that of a cached one, and back.
 const RETIRED: u32 = Kind::CACHED.0 ^ Kind::RUN.0;
 
+/// A change to the owners of a run.
+#[derive(Clone, Copy)]
+pub(crate) enum Owners {
+    OneMore,
+    OneFewer,
+    /// There are more than can be counted, so the run is never freed.
+    Countless,
+}
+
+#[inline]
+fn owners(state: u32) -> Option<usize> {
+    (state & KIND == Kind::RUN.0).then_some(((state & OWNERS) >> TAG_SHIFT) as usize + 1)
+}
+
+/// The pages of a run whose detail is not 0.
+#[inline]
+fn short_length(detail: usize) -> usize {
+    if detail == SINGLE { 1 } else { detail & PAGES }
+}
+
+/// The link that holds a length which the detail has no room for. A run needs the other for its word.
+#[inline]
+fn length_link(kind: Kind) -> usize {
+    matches!(kind, Kind::GUARD | Kind::MAPPED).into()
+}
+
 impl Record {
-    /// Records that `pages` pages from this one on are one `Run`, `Guard` or `Mapped` range.
+    /// Records that `pages` pages from this one on are one `Run`, `Held`, `Guard` or `Mapped` range.
     #[inline]
     pub(crate) fn begin(&self, kind: Kind, pages: usize) {
-        self.words[1].set(pages as u64);
-        self.set_kind(kind, if pages == 1 { SINGLE } else { 0 });
+        self.begin_tagged(kind, pages, 0);
+    }
+
+    /// The same, with the number of a `FrameTag`, or 0 for none. A run keeps its word.
+    #[inline]
+    pub(crate) fn begin_tagged(&self, kind: Kind, pages: usize, tag: u8) {
+        self.set_link(length_link(kind), Some(Page::new(pages)));
+        let detail = if pages == 1 { SINGLE } else { 0 };
+        self.set_state(kind, detail, usize::from(tag) << u16::BITS);
     }
 
     /// Records a `Run` or `Cached` run that CPUs may cache. Its pages are a power of two with a rack,
@@ -45,10 +86,32 @@ impl Record {
     #[inline]
     pub(crate) fn pages(&self) -> usize {
         match self.detail() {
-            0 => self.words[1].get() as usize,
-            SINGLE => 1,
-            detail => detail & PAGES,
+            0 => self.link(length_link(self.kind())).map_or(0, Page::number),
+            detail => short_length(detail),
         }
+    }
+
+    /// The number of the `FrameTag` of the run that began here, or 0. A run keeps it until its record is cleared.
+    #[inline]
+    pub(crate) fn frame_tag(&self) -> u8 {
+        let state = self.state.load(Relaxed);
+        if Kind(state & KIND).is_run() { (state >> FRAME_TAG_SHIFT) as u8 } else { 0 }
+    }
+
+    /// The owners of the live run that starts here, if one does.
+    #[inline]
+    pub(crate) fn owners(&self) -> Option<usize> {
+        Some(owners(self.state.load(Acquire))?.min(MOST_OWNERS))
+    }
+
+    /// The word that a run's owners may use.
+    ///
+    /// # Safety
+    ///
+    /// A run starts here, and is neither cached nor given to the pool while the word is used.
+    pub(crate) unsafe fn word(&self) -> &AtomicUsize {
+        // SAFETY: by this function's contract, the heap leaves that word alone.
+        unsafe { AtomicUsize::from_ptr(self.words[1].as_ptr().cast()) }
     }
 
     /// Whether this is a run that CPUs may cache.
@@ -60,46 +123,49 @@ impl Record {
     /// Checks that a live run of `count` pages starts here, and has one owner. The caller holds the
     /// heap's lock. An error names `address`.
     pub(crate) fn check_run(&self, count: usize, address: u64) -> Result<(), FreeError> {
-        let owners = (self.state.load(Acquire) >> TAG_SHIFT) as usize + 1;
-        if self.kind() != Kind::RUN {
-            Err(FreeError::NotAllocated { address })
-        } else if self.pages() != count {
-            Err(FreeError::WrongCount { address, given: count, actual: self.pages() })
-        } else if owners != 1 {
-            Err(FreeError::Shared { address, owners })
-        } else {
-            Ok(())
+        match self.check_length(count, address)? {
+            1 => Ok(()),
+            owners => Err(FreeError::Shared { address, owners }),
         }
     }
 
-    /// Gives a live run of one page one more owner, or one fewer, and returns how many it has then.
-    /// With none, it is retired in the same step, so nobody can become an owner of a run that is about
-    /// to be freed.
+    /// As [`check_run`](Self::check_run), for a run with any number of owners, which it returns.
+    pub(crate) fn check_length(&self, count: usize, address: u64) -> Result<usize, FreeError> {
+        let owners = self.owners().ok_or(FreeError::NotAllocated { address })?;
+        match self.pages() {
+            actual if actual != count => {
+                Err(FreeError::WrongCount { address, given: count, actual })
+            }
+            _ => Ok(owners),
+        }
+    }
+
+    /// Changes the owners of a live run, and returns how many it has then. With none, it is retired in
+    /// the same step, so nobody can become an owner of a run that is about to be freed.
     ///
-    /// It changes nothing, and returns `None`, if there is no such run or it has too many owners. On a
-    /// target with no compare-and-swap, the caller holds the heap's lock.
-    pub(crate) fn add_owners(&self, change: isize) -> Option<usize> {
+    /// It changes nothing, and returns `None`, if there is no such run, it has too many owners, or its
+    /// state does not say that it has `count` pages. The holder of the lock checks the length itself, and
+    /// gives no count. On a target with no compare-and-swap, only that one may call.
+    pub(crate) fn change_owners(&self, count: Option<usize>, change: Owners) -> Option<usize> {
         let mut old = self.state.load(Acquire);
         loop {
-            let is_single = |detail: usize| old as u8 as u32 == Kind::RUN.0 | detail as u32;
-            let owners = ((old >> TAG_SHIFT) as usize + 1).wrapping_add_signed(change);
-            let is_frame = is_single(SINGLE) || is_single(1) || is_single(FRAMES | 1);
+            let detail = (old & DETAIL) as usize;
+            if count.is_some_and(|count| detail == 0 || short_length(detail) != count) {
+                return None;
+            }
+            let owners = match (owners(old)?, change) {
+                (MOST_OWNERS.., Owners::OneMore) => return None,
+                (owners, Owners::OneMore) => owners + 1,
+                (owners @ ..=MOST_OWNERS, Owners::OneFewer) => owners - 1,
+                _ => MOST_OWNERS + 1,
+            };
             let new = match owners {
-                _ if !is_frame || owners > MOST_OWNERS => return None,
                 0 => old ^ RETIRED,
-                _ => old as u8 as u32 | (owners as u32 - 1) << TAG_SHIFT,
+                _ => old & !OWNERS | (owners as u32 - 1) << TAG_SHIFT,
             };
             // Whoever ends up as the last owner sees all that the others wrote.
-            #[cfg(target_has_atomic = "32")]
-            let swapped =
-                self.state.compare_exchange(old, new, crate::raw::sync::Ordering::AcqRel, Acquire);
-            #[cfg(not(target_has_atomic = "32"))]
-            let swapped = {
-                self.state.store(new, Relaxed);
-                Ok::<_, u32>(old)
-            };
-            match swapped {
-                Ok(_) => return Some(owners),
+            match swap_if(&self.state, old, new) {
+                Ok(_) => return Some(owners.min(MOST_OWNERS)),
                 Err(seen) => old = seen,
             }
         }
@@ -119,15 +185,16 @@ impl Record {
         true
     }
 
-    /// Makes this `Cached` run live, unless it must be frames and is not.
+    /// Makes this `Cached` run live, unless it must be frames and is not. Returns the run after it in its
+    /// cache, whose place its word takes.
     #[inline]
-    pub(crate) fn revive(&self, as_frames: bool) -> bool {
+    pub(crate) fn revive(&self, as_frames: bool) -> Option<usize> {
         let state = self.state.load(Relaxed);
         if as_frames && state & FRAMES as u32 == 0 {
-            return false;
+            return None;
         }
         self.state.store(state ^ RETIRED, Relaxed);
-        true
+        Some(self.words[1].replace(0) as usize)
     }
 
     /// The address of the run after this one in its cache.

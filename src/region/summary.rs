@@ -1,11 +1,12 @@
-//! A region's summary: three bits for each page, with which a search passes over a section of 512
+//! A region's summary: four bits for each page, with which a search passes over a section of 512
 //! pages by reading a few words and no record.
 //!
 //! ```text
-//!  pages    | extent | live | free | free | run | free | ...
-//!  Free         0       0      1      1      0     1
-//!  Bins         1       1      1      1      1     1           the same for a whole section
-//!  Absent       0       0      0      0      0     0
+//!  pages     | extent | live | free | free | run | free | ...
+//!  Free          0       0      1      1      0     1
+//!  Bins          1       1      1      1      1     1           the same for a whole section
+//!  Absent        0       0      0      0      0     0
+//!  Evictable     0       0      0      0      1     0           if its tag can evict
 //! ```
 //!
 //! Invariant: only the holder of the lock fills or searches it. It is atomic because a hardened free
@@ -31,6 +32,8 @@ pub(crate) enum Plane {
     Bins,
     /// The page is address space that nobody has, with no memory behind it.
     Absent,
+    /// The page is in a run whose tag can evict it, and which no request has chosen.
+    Evictable,
 }
 
 /// What a search looks for: `count` pages in a row that have their bit in `plane`.
@@ -43,7 +46,7 @@ pub(crate) struct Row {
 }
 
 /// One word of each plane.
-pub(super) type Summary = [AtomicUsize; 3];
+pub(super) type Summary = [AtomicUsize; 4];
 
 impl Region {
     /// The word of `plane` with this index, which is 0 outside the region.
@@ -118,6 +121,33 @@ impl Region {
             next = (next | (WORD_PAGES - 1)) + 1;
         }
         None
+    }
+
+    /// How many of `pages`, which are in this region, have their bit in `plane`.
+    pub(crate) fn count(&self, plane: Plane, pages: Range<Page>) -> usize {
+        let (mut next, mut count) = (pages.start.number(), 0);
+        while next < pages.end.number() {
+            let bits = (WORD_PAGES - next % WORD_PAGES).min(pages.end.number() - next);
+            let word = self.word(plane, next / WORD_PAGES) >> (next % WORD_PAGES);
+            count += (word << (WORD_PAGES - bits)).count_ones() as usize;
+            next += bits;
+        }
+        count
+    }
+
+    /// The first of `pages` that can neither be had nor cleared, or with `is_pinned` false, that can.
+    pub(crate) fn first_pinned(&self, pages: Range<Page>, is_pinned: bool) -> Option<Page> {
+        let flip = if is_pinned { usize::MAX } else { 0 };
+        Self::first_of(pages, |index| {
+            (self.word(Plane::Free, index) | self.word(Plane::Evictable, index)) ^ flip
+        })
+    }
+
+    /// Whether the section of `page` is *movable*: some of it can be evicted, and the rest is free.
+    pub(crate) fn is_movable(&self, page: Page) -> bool {
+        let section = self.section(page);
+        self.first_pinned(section.clone(), true).is_none()
+            && self.first_with(Plane::Evictable, section, true).is_some()
     }
 
     /// The pages of one word at which `row` may start. This word and the next are all that it reads,

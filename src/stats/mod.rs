@@ -14,7 +14,7 @@ pub use walk::{Owner, PageRun};
 
 use crate::buddy::{ORDERS, Zone};
 use crate::engine::named::CacheName;
-use crate::engine::{Caches, Core};
+use crate::engine::{Caches, Core, FrameTag};
 use crate::error::CacheError;
 use crate::slab::{Class, Shape, Slabs};
 use tables::Text;
@@ -113,6 +113,17 @@ impl<'a> Inspect<'a> {
     pub fn pages(self) -> impl Iterator<Item = PageRun> + 'a {
         let mut place = walk::Place::START;
         iter::from_fn(move || self.read(|core, _| place.step(core)))
+    }
+
+    /// The tags that the heap has met, in that order.
+    pub fn tags(self) -> impl Iterator<Item = &'static FrameTag> + 'a {
+        (1..=u8::MAX).map_while(move |number| self.read(|core, _| core.tags.get(number)))
+    }
+
+    /// A table of the live frames: a row for each of the [`tags`](Self::tags), and one for the runs of frames or
+    /// pages that have none.
+    pub fn frameinfo(self) -> impl fmt::Display + 'a {
+        Text(move |f: &mut fmt::Formatter<'_>| tables::frameinfo(self, f))
     }
 
     /// [`caches`](Self::caches) in the format of Linux's `/proc/slabinfo`.

@@ -22,6 +22,10 @@ pub struct Stats {
     pub free: usize,
     /// The pages' records, the caches' tables, and the tails of slabs.
     pub metadata: usize,
+    /// The part of `live` that is runs of frames or pages.
+    pub frames: usize,
+    /// The part of `free` that lies below 1 MiB, which only a request for such frames gets.
+    pub free_low: usize,
     /// The most that was ever live. It is exact to within what the caches of CPUs may hold.
     pub peak: usize,
     /// The size of a block that would be served now, at an alignment of up to 8, without growth.
@@ -62,6 +66,8 @@ impl Stats {
             cached,
             free,
             metadata,
+            frames: core.pool.run_bytes(),
+            free_low: core.pool.available() - core.pool.usable(),
             peak: peak.max(live),
             largest: core.pool.largest(cached),
             refusals: core.refusals,
@@ -82,9 +88,9 @@ impl Stats {
         permille(self.rounding, self.used())
     }
 
-    /// The share of the free bytes that is not in the largest block, in thousandths.
+    /// The share of the free bytes that is neither in the largest block nor below 1 MiB, in thousandths.
     pub fn external_fragmentation(&self) -> usize {
-        permille(self.free.saturating_sub(self.largest), self.free)
+        permille(self.free.saturating_sub(self.largest + self.free_low), self.free)
     }
 }
 
@@ -115,6 +121,12 @@ impl fmt::Display for Stats {
             ("total", self.total),
         ] {
             writeln!(f, "{name:<9}{bytes:>width$} B {:3}", Percent(permille(bytes, self.total)))?;
+        }
+        if self.frames != 0 {
+            writeln!(f, "{} B of what is live are frames or pages", self.frames)?;
+        }
+        if self.free_low != 0 {
+            writeln!(f, "{} B of what is free are below 1 MiB", self.free_low)?;
         }
         writeln!(f, "peak {} B, largest free block {} B", self.peak, self.largest)?;
         let internal = Percent(self.internal_fragmentation());

@@ -4,6 +4,8 @@ use core::fmt::{self, Formatter};
 
 use super::{CacheInfo, Inspect, Owner};
 use crate::buddy::Zone;
+use crate::engine::named::CacheName;
+use crate::raw::align::PAGE_SIZE;
 
 /// The characters of the bar that shows how full a slab is.
 const BAR: usize = 32;
@@ -42,6 +44,22 @@ pub(super) fn buddyinfo(heap: Inspect<'_>, f: &mut Formatter<'_>) -> fmt::Result
         }
     }
     Ok(())
+}
+
+pub(super) fn frameinfo(heap: Inspect<'_>, f: &mut Formatter<'_>) -> fmt::Result {
+    writeln!(f, "{:17} {:>10} {:>12} evictable", "# tag", "frames", "KiB")?;
+    let runs =
+        heap.read(|core, caches| Some(core.pool.run_bytes().saturating_sub(caches.run_bytes())));
+    let mut untagged = runs.unwrap_or(0) / PAGE_SIZE;
+    let mut row = |name: &dyn fmt::Display, frames: usize, can_evict: bool| {
+        let (kib, can_evict) = (frames * (PAGE_SIZE / 1024), if can_evict { "yes" } else { "no" });
+        writeln!(f, "{name:17} {frames:10} {kib:12} {can_evict}")
+    };
+    heap.tags().try_for_each(|tag| {
+        untagged = untagged.saturating_sub(tag.frames());
+        row(&CacheName::cut(tag.name()), tag.frames(), tag.can_evict())
+    })?;
+    row(&"(untagged)", untagged, false)
 }
 
 pub(super) fn dump(heap: Inspect<'_>, info: &CacheInfo, f: &mut Formatter<'_>) -> fmt::Result {

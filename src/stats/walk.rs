@@ -1,7 +1,7 @@
 //! The walk over all pages. Its place is an address, so the heap may change between two steps.
 
-use crate::engine::Core;
 use crate::engine::named::CacheName;
+use crate::engine::{Core, FrameTag};
 use crate::raw::align::PAGE_SHIFT;
 use crate::region::{Backing, Kind, Page, Plane, Record, Region};
 use crate::slab::Class;
@@ -19,6 +19,8 @@ pub struct PageRun {
     pub pages: usize,
     /// Whose they are.
     pub owner: Owner,
+    /// Their tag, if they are live frames that have one.
+    pub tag: Option<&'static FrameTag>,
 }
 
 /// What pages are used for.
@@ -43,7 +45,7 @@ pub enum Owner {
     },
     /// A run of pages or frames that is in use, or a block or a stack that is mapped on its own.
     Pages,
-    /// A freed run that waits in a cache.
+    /// A freed run that waits in a cache, or for the request that had it evicted.
     Cached,
     /// The records of a region's pages.
     Metadata,
@@ -84,7 +86,9 @@ impl Place {
             if pages != 0 {
                 let is_physical = region.backing() == Backing::Physical;
                 let physical = is_physical.then(|| (region.frame(first) as u64) << PAGE_SHIFT);
-                return Some(PageRun { address: first.address(), physical, pages, owner });
+                let record = region.record(first.address()).filter(|_| owner == Owner::Pages);
+                let tag = record.and_then(|record| core.tags.get(record.frame_tag()));
+                return Some(PageRun { address: first.address(), physical, pages, owner, tag });
             }
         }
     }
@@ -96,7 +100,7 @@ fn run_at(core: &Core, region: &Region, page: Page, record: &Record) -> (Owner, 
         Kind::FREE => (Owner::Free, 1 << record.detail()),
         Kind::GUARD => (Owner::Unmapped, record.pages()),
         Kind::RUN | Kind::MAPPED => (Owner::Pages, record.pages()),
-        Kind::CACHED => (Owner::Cached, record.pages()),
+        Kind::CACHED | Kind::HELD => (Owner::Cached, record.pages()),
         Kind::SLAB => slab_at(core, record),
         _ if region.has(Plane::Absent, page) => (Owner::Unmapped, plain_pages(region, page)),
         _ => (Owner::Bins, plain_pages(region, page)),

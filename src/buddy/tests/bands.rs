@@ -57,7 +57,7 @@ impl Rig {
     }
 
     fn band_of(&self, frame: usize) -> usize {
-        self.lists().band_of(self.ground.map.region(START), self.page(frame))
+        self.lists().band_of(self.ground.map.region(START), self.page(frame), false)
     }
 }
 

@@ -28,6 +28,12 @@ impl CacheName {
         new
     }
 
+    /// As much of `name` as fits, for a report. An empty one becomes a dash, so that it is still a word.
+    pub(crate) fn cut(name: &str) -> Self {
+        let end = (0..=LONGEST).rfind(|&end| name.is_char_boundary(end)).unwrap_or(0);
+        Self::new(if name.is_empty() { "-" } else { &name[..end] })
+    }
+
     /// The name of the class of `size` bytes, which is under 1,000.
     pub(crate) fn of_class(size: usize) -> Self {
         let mut name = Self::new("size-");

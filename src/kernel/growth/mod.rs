@@ -123,7 +123,7 @@ impl Window {
     }
 
     /// Why `pages` pages could never be mapped, if that is so.
-    fn rules_out(&self, pages: usize, ram: usize) -> Option<AllocError> {
+    pub(super) fn rules_out(&self, pages: usize, ram: usize) -> Option<AllocError> {
         let reason = if pages > self.limit() { AllocError::Limit } else { AllocError::OutOfMemory };
         (pages > self.most_bytes(ram) / PAGE_SIZE).then_some(reason)
     }

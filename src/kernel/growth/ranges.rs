@@ -12,6 +12,7 @@ use super::{Grower, guarded, heap};
 use crate::engine;
 use crate::error::AllocError;
 use crate::kernel::KernelHeap;
+use crate::kernel::hook::HookCalls;
 use crate::platform::Platform;
 use crate::raw::access;
 use crate::raw::align::PAGE_SIZE;
@@ -69,7 +70,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         hopeless: Option<AllocError>,
         attempt: &dyn Fn() -> Result<usize, AllocError>,
     ) -> Result<usize, AllocError> {
-        let mut calls = 0;
+        let mut calls = HookCalls::default();
         loop {
             let mut found = hopeless.map_or_else(attempt, Err);
             if found.is_err() && hopeless.is_none() {
@@ -83,7 +84,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             }
             match found {
                 Ok(start) => return Ok(start),
-                Err(_) if self.call_hook(layout, &mut calls) => {}
+                Err(_) if self.call_hook(layout, &mut calls, &|| hopeless.is_none()) => {}
                 Err(reason) => {
                     return Err(self.locked(|shared, _| shared.core().refuse(layout, reason)));
                 }

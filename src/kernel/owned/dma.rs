@@ -38,7 +38,7 @@ integers!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
 // SAFETY: an array has no bytes but those of its elements.
 unsafe impl<T: DmaData, const N: usize> DmaData for [T; N] {}
 
-/// Where a device needs its [`DmaBuffer`] to be, in physical memory.
+/// Where a device needs a [`DmaBuffer`], or the blocks of a [`DmaAllocator`](super::DmaAllocator), to be in physical memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct DmaLimits {
@@ -68,7 +68,7 @@ impl DmaLimits {
     }
 
     /// The request for a buffer of `layout`, if it makes sense.
-    fn frames(self, layout: Layout) -> Option<Frames> {
+    pub(super) fn frames(self, layout: Layout) -> Option<Frames> {
         let align = match self.boundary {
             None => 1,
             Some(bytes) if bytes.is_power_of_two() && layout.size() as u64 <= bytes => {

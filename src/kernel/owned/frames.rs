@@ -3,7 +3,6 @@
 use core::fmt;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, Ordering};
 
 use lock_api::RawMutex;
 
@@ -11,34 +10,34 @@ use crate::error::{AllocError, FreeError};
 use crate::kernel::{Frames, KernelHeap};
 use crate::platform::Platform;
 use crate::raw::align::PAGE_SIZE;
+use crate::region::Owners;
 
 /// The calls of a [`KernelHeap`] that an owner of frames needs. Each has the contract of the call that
 /// it stands for.
 trait Lender: Sync {
-    unsafe fn free(&self, address: u64, count: usize) -> Result<(), FreeError>;
     unsafe fn split(&self, address: u64, count: usize, first: usize) -> Result<(), FreeError>;
-    fn share(&self, address: u64) -> Result<usize, FreeError>;
-    unsafe fn release(&self, address: u64) -> Result<usize, FreeError>;
+    fn owners(&self, address: u64) -> Result<usize, FreeError>;
+    fn share(&self, address: u64, change: Owners) -> Result<(), FreeError>;
+    unsafe fn release(&self, address: u64, count: usize) -> Result<usize, FreeError>;
 }
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Lender for KernelHeap<P, CPUS, R> {
-    unsafe fn free(&self, address: u64, count: usize) -> Result<(), FreeError> {
-        // SAFETY: the contract is the same.
-        unsafe { self.free_frames(address, count) }
-    }
-
     unsafe fn split(&self, address: u64, count: usize, first: usize) -> Result<(), FreeError> {
         // SAFETY: the contract is the same.
         unsafe { self.split_frames(address, count, first) }
     }
 
-    fn share(&self, address: u64) -> Result<usize, FreeError> {
-        self.share_frame(address)
+    fn owners(&self, address: u64) -> Result<usize, FreeError> {
+        self.frame_owners(address)
     }
 
-    unsafe fn release(&self, address: u64) -> Result<usize, FreeError> {
+    fn share(&self, address: u64, change: Owners) -> Result<(), FreeError> {
+        self.change_owners(address, 1, change).map(drop)
+    }
+
+    unsafe fn release(&self, address: u64, count: usize) -> Result<usize, FreeError> {
         // SAFETY: the contract is the same.
-        unsafe { self.release_frame(address) }
+        unsafe { self.release_frames(address, count) }
     }
 }
 
@@ -98,10 +97,31 @@ impl<'h> OwnedFrames<'h> {
         heap: &'h KernelHeap<P, CPUS, R>,
         frames: Frames,
     ) -> Result<Self, AllocError> {
-        let address = heap.alloc_frames(frames)?;
+        let start = heap.alloc_frames(frames)?;
+        // SAFETY: the run is new.
+        Ok(unsafe { Self::from_raw(heap, start, frames.count) })
+    }
+
+    /// Gives up the run without freeing it, and returns its physical address, as for a page table.
+    #[must_use = "the frames are leaked if the address is lost"]
+    pub fn into_raw(self) -> u64 {
+        ManuallyDrop::new(self).address()
+    }
+
+    /// Takes over the run of `count` frames at the physical address `start`.
+    ///
+    /// # Safety
+    ///
+    /// It is a live run of `heap` with that length, from [`into_raw`](Self::into_raw) or
+    /// [`alloc_frames`](KernelHeap::alloc_frames). The caller is an owner, and passes that on.
+    pub unsafe fn from_raw<P: Platform, const CPUS: usize, R: RawMutex + Sync>(
+        heap: &'h KernelHeap<P, CPUS, R>,
+        start: u64,
+        count: usize,
+    ) -> Self {
         // Every frame of the heap has a pointer.
-        let pointer = heap.frame_pointer(address).ok_or(AllocError::Invalid)?;
-        Ok(Self { start: Start { heap, address, pointer }, count: frames.count })
+        let pointer = heap.frame_pointer(start).unwrap_or(NonNull::dangling());
+        Self { start: Start { heap, address: start, pointer }, count }
     }
 
     /// The physical address of the first frame.
@@ -141,24 +161,15 @@ impl<'h> OwnedFrames<'h> {
     ///
     /// A run of more than one frame is given back.
     pub fn into_shared(self) -> Result<SharedFrame<'h>, Self> {
-        if self.count != 1 {
-            return Err(self);
-        }
-        Ok(SharedFrame::at(ManuallyDrop::new(self).start, false))
+        if self.count == 1 { Ok(SharedFrame(self)) } else { Err(self) }
     }
 }
 
 impl Drop for OwnedFrames<'_> {
     fn drop(&mut self) {
-        let Start { heap, address, .. } = self.start;
-        // SAFETY: the run is this value's, which ends here. A single frame is released, since the kernel
-        // may have given it more owners by its address. Neither call can fail on a live run.
-        let _ = unsafe {
-            match self.count {
-                1 => heap.release(address).map(drop),
-                count => heap.free(address, count),
-            }
-        };
+        // SAFETY: this value is an owner, and ends here. The kernel may have given the run more owners by its
+        // address, so it is released. That cannot fail on a live run.
+        let _ = unsafe { self.start.heap.release(self.address(), self.count) };
     }
 }
 
@@ -201,26 +212,36 @@ impl fmt::Debug for OwnedFrames<'_> {
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 #[must_use = "the frame loses an owner when this is dropped"]
-pub struct SharedFrame<'h> {
-    start: Start<'h>,
-    /// Set on both sides of a clone that could not be counted. Such an owner never lets go, so the
-    /// count never reaches 0.
-    is_permanent: AtomicBool,
-}
+pub struct SharedFrame<'h>(OwnedFrames<'h>);
 
 impl<'h> SharedFrame<'h> {
-    fn at(start: Start<'h>, is_permanent: bool) -> Self {
-        Self { start, is_permanent: AtomicBool::new(is_permanent) }
+    /// Gives up this owner without releasing it, and returns the physical address, as for a page table.
+    #[must_use = "the frame is leaked if the address is lost"]
+    pub fn into_raw(self) -> u64 {
+        self.0.into_raw()
+    }
+
+    /// Takes over one owner of the frame at the physical address `start`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`OwnedFrames::from_raw`], with a run of one frame.
+    pub unsafe fn from_raw<P: Platform, const CPUS: usize, R: RawMutex + Sync>(
+        heap: &'h KernelHeap<P, CPUS, R>,
+        start: u64,
+    ) -> Self {
+        // SAFETY: the contract is the same.
+        Self(unsafe { OwnedFrames::from_raw(heap, start, 1) })
     }
 
     /// The frame's physical address.
     pub fn address(&self) -> u64 {
-        self.start.address
+        self.0.address()
     }
 
     /// Where the frame is mapped. All of its owners see the same bytes.
     pub fn pointer(&self) -> NonNull<u8> {
-        self.start.pointer
+        self.0.pointer()
     }
 
     /// Makes another owner.
@@ -229,8 +250,8 @@ impl<'h> SharedFrame<'h> {
     ///
     /// If the frame has 65,535 owners already.
     pub fn try_clone(&self) -> Result<Self, FreeError> {
-        self.start.heap.share(self.address())?;
-        Ok(Self::at(self.start, false))
+        self.0.start.heap.share(self.address(), Owners::OneMore)?;
+        Ok(Self(OwnedFrames { ..self.0 }))
     }
 
     /// Takes the frame for itself, if it has no other owner.
@@ -239,34 +260,17 @@ impl<'h> SharedFrame<'h> {
     ///
     /// Otherwise this owner is given back.
     pub fn into_owned(self) -> Result<OwnedFrames<'h>, Self> {
-        let Start { heap, address, .. } = self.start;
-        // The count is read by adding an owner and taking it away again.
-        let is_alone = !self.is_permanent.load(Ordering::Relaxed)
-            && heap.share(address).is_ok()
-            // SAFETY: this is the owner that was added just now.
-            && unsafe { heap.release(address) } == Ok(1);
-        if !is_alone {
-            return Err(self);
-        }
-        Ok(OwnedFrames { start: ManuallyDrop::new(self).start, count: 1 })
+        if self.0.start.heap.owners(self.address()) == Ok(1) { Ok(self.0) } else { Err(self) }
     }
 }
 
 impl Clone for SharedFrame<'_> {
     fn clone(&self) -> Self {
         self.try_clone().unwrap_or_else(|_| {
-            self.is_permanent.store(true, Ordering::Relaxed);
-            Self::at(self.start, true)
+            // That cannot fail on a live frame.
+            let _ = self.0.start.heap.share(self.address(), Owners::Countless);
+            Self(OwnedFrames { ..self.0 })
         })
-    }
-}
-
-impl Drop for SharedFrame<'_> {
-    fn drop(&mut self) {
-        if !*self.is_permanent.get_mut() {
-            // SAFETY: this value is a counted owner, and ends here. That cannot fail on a live frame.
-            let _ = unsafe { self.start.heap.release(self.address()) };
-        }
     }
 }
 

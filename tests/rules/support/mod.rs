@@ -5,6 +5,7 @@ pub mod machine;
 #[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri), not(kheap_asan)))]
 pub mod meter;
 pub mod owned;
+pub mod page_cache;
 pub mod schedule;
 pub mod source;
 
