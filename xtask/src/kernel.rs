@@ -56,6 +56,8 @@ pub enum Scenario {
     Fork,
     /// Commit each kind of heap bug, and show the checked heap's report and the hardened heap's stop
     Bugs,
+    /// Leak blocks and frames slowly beside a healthy cache, and find both leaks
+    Leak,
     /// Draw the heap on the screen while a workload runs
     Picture,
     /// A long run with injected failures; see `cargo xtask soak`
@@ -71,11 +73,11 @@ pub fn name(value: impl ValueEnum) -> String {
 /// The flags of `cargo xtask run`.
 #[derive(Args)]
 pub struct Demo {
-    /// The global allocator [default: kheap, or checked and then hardened for the scenario bugs]
+    /// The global allocator [default: kheap, or checked for leak, or checked and then hardened for bugs]
     #[arg(long, value_enum)]
     pub allocator: Option<Allocator>,
 
-    /// What to show [default: tour, or picture with --gui or --screenshot]
+    /// What to show [default: tour, or picture with --gui or --screenshot, or leak with --flamegraph]
     #[arg(long, value_enum)]
     pub scenario: Option<Scenario>,
 
@@ -107,10 +109,14 @@ impl Demo {
     /// Builds the demo, and returns the command that boots it.
     pub fn command(&self, shell: &Shell, toolchain: &Toolchain) -> Result<Command> {
         let mut machine = self.machine.clone();
-        let usual = if self.wants_screen() { Scenario::Picture } else { Scenario::Tour };
+        let usual = match machine.flamegraph {
+            Some(_) => Scenario::Leak,
+            None if self.wants_screen() => Scenario::Picture,
+            None => Scenario::Tour,
+        };
         let scenario = self.scenario.unwrap_or(usual);
         let allocator = self.allocator.unwrap_or(match scenario {
-            Scenario::Bugs => Allocator::Checked,
+            Scenario::Bugs | Scenario::Leak => Allocator::Checked,
             _ => Allocator::Kheap,
         });
         machine.options.push(format!("scenario={}", name(scenario)));

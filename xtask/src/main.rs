@@ -11,6 +11,7 @@ mod library;
 mod setup;
 mod shell;
 mod soak;
+mod symbolize;
 mod test;
 
 use std::ffi::OsString;
@@ -41,6 +42,8 @@ enum Task {
         #[command(flatten)]
         demo: kernel::Demo,
     },
+    /// Add function, file and line to the addresses in a kernel's log, and draw its leaks
+    Symbolize(runner_options::Symbolize),
     /// Run every check, or some suites of them
     Test(test::Tests),
     /// Run the library's tests under Miri, at reduced sizes
@@ -85,6 +88,7 @@ fn run(Cli { task, setup }: Cli) -> Result<bool> {
             Some(example) => example.run(setup, &demo.machine, choice.limine.as_deref()),
             None => Ok(demo.run(setup)?.success()),
         },
+        Task::Symbolize(args) => symbolize::run(&args),
         Task::Test(tests) => tests.run(setup),
         Task::Miri(selection) => selection.miri(),
         Task::Sanitize(sanitize) => sanitize.run(setup),

@@ -6,10 +6,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use kernel_log::Log;
 
 use crate::event::{self, Event};
 use crate::qemu::{End, Output, Qemu};
-use crate::symbols::Symbols;
 use crate::{Cli, monitor};
 
 /// Time for the firmware and the bootloader, however short the kernel's own limit is.
@@ -45,13 +45,14 @@ pub fn time_limit(cli: &Cli) -> Duration {
 }
 
 /// Boots the disk in `folder`. A test kernel leaves out its first `skip` matching tests.
-pub fn run(cli: &Cli, folder: &Path, symbols: &mut Symbols, skip: usize) -> Result<Boot> {
+pub fn run(cli: &Cli, folder: &Path, log: &mut Log, skip: usize) -> Result<Boot> {
     let mut qemu = Qemu::start(folder, &cli.machine, &options(cli, skip))?;
     let mut boot =
         Boot { end: End::Timeout, planned: None, passed: 0, running: None, saved_screen: false };
     let limit = time_limit(cli);
     let mut deadline = Instant::now() + limit + FIRMWARE_TIME;
     let (mut in_firmware, mut done) = (true, false);
+    log.symbols.shows_allocator = false;
 
     loop {
         let line = match qemu.next(deadline)? {
@@ -71,8 +72,10 @@ pub fn run(cli: &Cli, folder: &Path, symbols: &mut Symbols, skip: usize) -> Resu
         }
 
         let (text, event) = event::split(line);
-        if event.is_none() || !text.is_empty() {
-            let text = symbols.annotate(text) + "\n";
+        if (event.is_none() || !text.is_empty())
+            && let Some(text) = log.read(text)
+        {
+            let text = text + "\n";
             if boot.running.is_none() || cli.nocapture {
                 stdout().write_all(text.as_bytes())?;
             }
@@ -81,8 +84,10 @@ pub fn run(cli: &Cli, folder: &Path, symbols: &mut Symbols, skip: usize) -> Resu
             }
         }
 
+        // A panic may come from inside the heap, so its backtrace is shown whole.
+        log.symbols.shows_allocator |= matches!(event, Some(Event::Panic));
         match (event, &mut boot.running) {
-            (Some(Event::Base(base)), _) => symbols.base = base,
+            (Some(Event::Base(base)), _) => log.symbols.base = base,
             (Some(Event::Plan(count)), _) => {
                 if skip == 0 {
                     writeln!(

@@ -9,7 +9,6 @@ mod image;
 mod monitor;
 mod qemu;
 mod suite;
-mod symbols;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

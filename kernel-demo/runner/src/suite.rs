@@ -6,24 +6,25 @@
 use std::io::{Write, stdout};
 
 use anyhow::{Result, bail, ensure};
+use kernel_log::Log;
 
 use crate::boot::{self, Boot, Running};
 use crate::qemu::End;
-use crate::symbols::Symbols;
 use crate::{Cli, image};
 
 /// Runs the kernel, or all of its tests. Returns whether every test passed.
 pub fn run(cli: &Cli) -> Result<bool> {
     let folder = image::build(&cli.kernel, &cli.machine)?;
-    let mut symbols = Symbols::new(&cli.kernel);
+    let mut log = Log::new(&cli.kernel);
     let mut passed = 0;
     let mut failed = Vec::new();
     let mut out = stdout();
 
     loop {
-        let boot = boot::run(cli, folder.path(), &mut symbols, passed + failed.len())?;
+        let boot = boot::run(cli, folder.path(), &mut log, passed + failed.len())?;
         let Some(planned) = boot.planned else {
-            return plain_kernel(cli, &boot).map(|()| true);
+            plain_kernel(cli, &boot)?;
+            return draw(cli, &log).map(|()| true);
         };
         passed += boot.passed;
         let Some(test) = boot.running else {
@@ -58,7 +59,12 @@ pub fn run(cli: &Cli) -> Result<bool> {
         writeln!(out, "failed: {name}")?;
     }
     writeln!(out, "{passed} passed, {} failed", failed.len())?;
+    draw(cli, &log)?;
     Ok(failed.is_empty())
+}
+
+fn draw(cli: &Cli, log: &Log) -> Result<()> {
+    cli.machine.flamegraph.as_ref().map_or(Ok(()), |file| log.draw(file))
 }
 
 /// Judges a kernel that runs no tests.

@@ -6,6 +6,8 @@ mod bugs;
 mod census;
 #[cfg_attr(feature = "region", path = "one_cpu.rs")]
 mod concurrent;
+#[cfg(feature = "checked")]
+mod leak;
 #[cfg(all(feature = "hardened", not(feature = "checked")))]
 mod stops;
 mod tour;
@@ -20,6 +22,8 @@ const ON_ONE_CPU: &[Scenario] = &[
     ("tour", |_| tour::play()),
     #[cfg(feature = "checked")]
     ("bugs", |boot| bugs::play(boot)),
+    #[cfg(feature = "checked")]
+    ("leak", |_| leak::play()),
     #[cfg(all(feature = "hardened", not(feature = "checked")))]
     ("bugs", |_| stops::play()),
 ];

@@ -91,6 +91,7 @@ impl Example {
             ("--icount", machine.icount),
             ("--gui", machine.gui),
             ("--screenshot", machine.screenshot.is_some()),
+            ("--flamegraph", machine.flamegraph.is_some()),
             ("--ramdisk", machine.ramdisk.is_some()),
             ("--option", !machine.options.is_empty()),
         ];

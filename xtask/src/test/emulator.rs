@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::ensure;
 use runner_options::Machine;
 
-use super::{Run, readme};
+use super::{Run, leaks, readme};
 use crate::kernel::{self, Allocator, Demo, Scenario, name};
 use crate::shell::Shell;
 use crate::soak;
@@ -103,6 +103,7 @@ pub fn demos(run: &Run<'_>) {
             readme::check_tour(&printed)
         });
     }
+    run.report.step("demo: leak, and its log symbolized", |shell| leaks::check(run, shell));
     run.report.step("demo: a short soak", |shell| play(shell, soak::scenario(3, 1)));
     run.report.step("demo: picture", |shell| {
         let folder = tempfile::tempdir()?;

@@ -7,6 +7,7 @@ mod emulator;
 mod examples;
 mod faults;
 mod host;
+mod leaks;
 mod lint;
 mod manifests;
 mod package;

@@ -1,9 +1,11 @@
-//! The flags that describe the emulated machine.
+//! The flags that describe the emulated machine, and those of `symbolize`.
 //!
 //! They are a crate of their own so that a build tool can check them at once and pass them on,
 //! without first waiting for the runner and its bootloader to compile.
 
 #![forbid(unsafe_code)]
+
+mod symbolize;
 
 use std::ffi::OsString;
 use std::fmt;
@@ -12,6 +14,9 @@ use std::str::FromStr;
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, value_parser};
+
+pub use symbolize::Symbolize;
+use symbolize::new_picture;
 
 /// Where distributions keep the UEFI firmware as a single file.
 pub const FIRMWARE: [&str; 5] = [
@@ -61,6 +66,10 @@ pub struct Machine {
     #[arg(long, value_name = "FILE.png", value_parser = PathBufValueParser::new().try_map(new_file))]
     pub screenshot: Option<PathBuf>,
 
+    /// Draw the last list of folded stacks that the kernel prints
+    #[arg(long, value_name = "FILE.svg", value_parser = PathBufValueParser::new().try_map(new_picture))]
+    pub flamegraph: Option<PathBuf>,
+
     /// Load a file as the kernel's ramdisk
     #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(existing_file))]
     pub ramdisk: Option<PathBuf>,
@@ -81,6 +90,7 @@ impl Default for Machine {
             icount: false,
             gui: false,
             screenshot: None,
+            flamegraph: None,
             ramdisk: None,
             options: Vec::new(),
         }
@@ -97,6 +107,7 @@ impl Machine {
         args.extend(self.cpu_model.iter().map(|model| flag("cpu-model", model)));
         args.extend(self.timeout.map(|seconds| flag("timeout", seconds.to_string())));
         args.extend(self.screenshot.iter().map(|file| flag("screenshot", file)));
+        args.extend(self.flamegraph.iter().map(|file| flag("flamegraph", file)));
         args.extend(self.ramdisk.iter().map(|file| flag("ramdisk", file)));
         args.extend(self.options.iter().map(|option| flag("option", option)));
         args
