@@ -9,14 +9,16 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
-use crate::{HEAP, hardened, hooks};
+use crate::fatal::fatal;
+use crate::{HEAP, hardened};
 
 /// The alignment of `max_align_t`, and so the least that any block has.
 pub(crate) const MIN_ALIGN: usize = 16;
 
 #[repr(C)]
 struct Header {
-    size: usize,
+    /// It has 64 bits on every CPU, so that the header has no padding that could change unseen.
+    size: u64,
     align_log2: u32,
     /// [`Block::seal`] while the block is live.
     seal: u32,
@@ -44,14 +46,12 @@ impl Block {
     pub unsafe fn from_data(data: *mut u8) -> Option<Self> {
         let block = Self(NonNull::new(data)?);
         if hardened::is_foreign(block.header().addr()) || hardened::is_foreign(data.addr()) {
-            hooks::fatal(format_args!("kheap: foreign free at {data:p}"));
+            fatal(format_args!("kheap: foreign free at {data:p}"));
         }
         // SAFETY: a live block has a header.
         let header = unsafe { block.header().read_unaligned() };
         if header.seal != block.seal(header.size, header.align_log2) {
-            hooks::fatal(format_args!(
-                "kheap: double free at {data:p}, or a bad pointer or header"
-            ));
+            fatal(format_args!("kheap: double free at {data:p}, or a bad pointer or header"));
         }
         Some(block)
     }
@@ -97,7 +97,8 @@ impl Block {
     unsafe fn mark(start: NonNull<u8>, layout: Layout) -> Self {
         // SAFETY: the allocation is longer than its alignment.
         let block = Self(unsafe { start.add(layout.align()) });
-        let (size, align_log2) = (layout.size(), layout.align().ilog2());
+        hardened::note_block(start.addr().get(), layout.size());
+        let (size, align_log2) = (layout.size() as u64, layout.align().ilog2());
         // SAFETY: the header fits in front of the data, since the alignment is at least its size.
         unsafe {
             block.header().write(Header { size, align_log2, seal: block.seal(size, align_log2) })
@@ -114,15 +115,16 @@ impl Block {
         // the allocation starts one alignment before the data.
         unsafe {
             let Header { size, align_log2, .. } = self.header().read();
-            (self.0.sub(1 << align_log2), Layout::from_size_align_unchecked(size, 1 << align_log2))
+            let align = 1 << align_log2;
+            (self.0.sub(align), Layout::from_size_align_unchecked(size as usize, align))
         }
     }
 
     /// A hash of the block's address and layout, and of the secret. It is never 0.
-    fn seal(&self, size: usize, align_log2: u32) -> u32 {
+    fn seal(&self, size: u64, align_log2: u32) -> u32 {
         /// 2^64 divided by the golden ratio, which spreads every bit into the upper half.
         const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
-        let word = (self.0.addr().get() ^ size.rotate_left(24)) as u64 ^ u64::from(align_log2);
+        let word = self.0.addr().get() as u64 ^ size.rotate_left(24) ^ u64::from(align_log2);
         ((word ^ hardened::secret()).wrapping_mul(MIX) >> 32) as u32 | 1
     }
 

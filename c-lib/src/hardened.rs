@@ -1,13 +1,15 @@
 //! What the feature `hardened` adds for C, whose `free` reads a header before the heap sees the block.
 
 use core::ffi::{c_int, c_ulonglong};
+use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU64, AtomicUsize};
+
+use crate::setting::Setting;
 
 const IS_ON: bool = cfg!(feature = "hardened");
 
-static SECRET: AtomicU64 = AtomicU64::new(0);
-/// The start of the lowest region, and the end of the highest.
+static SECRET: Setting<u64> = Setting::new(0);
+/// The start of the lowest block that there has been, and the end of the highest.
 static BOTTOM: AtomicUsize = AtomicUsize::new(usize::MAX);
 static TOP: AtomicUsize = AtomicUsize::new(0);
 
@@ -25,7 +27,8 @@ pub unsafe extern "C" fn kheap_set_secret(secret: c_ulonglong) -> c_int {
     #[cfg(feature = "hardened")]
     if !kheap::has_secret() && crate::HEAP.stats().live == 0 {
         kheap::set_secret(secret);
-        SECRET.store(if kheap::has_secret() { secret } else { 0 }, Relaxed);
+        // SAFETY: the caller keeps other calls away.
+        unsafe { SECRET.set(if kheap::has_secret() { secret } else { 0 }) };
         return crate::status(kheap::has_secret());
     }
     let _unused = secret;
@@ -34,18 +37,18 @@ pub unsafe extern "C" fn kheap_set_secret(secret: c_ulonglong) -> c_int {
 
 /// What the headers' check words are keyed with.
 pub(crate) fn secret() -> u64 {
-    if IS_ON { SECRET.load(Relaxed) } else { 0 }
+    if IS_ON { SECRET.get() } else { 0 }
 }
 
-/// Notes a region that the heap has taken.
-pub(crate) fn note_region(start: usize, size: usize) {
-    if IS_ON {
+/// Notes a block that is being handed out. It seldom writes, so CPUs do not fight over the bounds.
+pub(crate) fn note_block(start: usize, size: usize) {
+    if IS_ON && (is_foreign(start) || is_foreign(start + size - 1)) {
         BOTTOM.fetch_min(start, Relaxed);
         TOP.fetch_max(start + size, Relaxed);
     }
 }
 
-/// Whether a hardened library can tell, without reading there, that `address` is not the heap's.
+/// Whether a hardened library can tell, without reading there, that `address` is in no block.
 pub(crate) fn is_foreign(address: usize) -> bool {
     IS_ON && !(BOTTOM.load(Relaxed)..TOP.load(Relaxed)).contains(&address)
 }

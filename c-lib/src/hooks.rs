@@ -1,11 +1,11 @@
-//! The kernel's side: interrupts, CPU numbers, and what to do when the heap cannot go on.
+//! The kernel's side: interrupts, CPU numbers, other CPUs, and memory that it can give back.
 
-use core::cell::Cell;
-use core::ffi::{c_char, c_int};
-use core::fmt::{self, Write};
-use core::panic::PanicInfo;
+use core::ffi::{c_char, c_int, c_void};
 
 use kheap::Platform;
+
+use crate::setting::Setting;
+use crate::{HEAP, status};
 
 /// What the heap needs from a kernel. Any member may be NULL.
 #[repr(C)]
@@ -17,22 +17,41 @@ pub struct Hooks {
     pub restore_interrupts: Option<unsafe extern "C" fn(state: usize)>,
     /// The number of the running CPU, which no other running CPU may have. With a number below
     /// KHEAP_MAX_CPUS, most calls take no lock. Without this hook, every call takes one.
+    ///
+    /// Each such CPU then keeps up to 2 MiB of what it frees in a cache of its own. Unless you also
+    /// call kheap_set_cpu_hooks, no other CPU can have that memory: a request may be refused
+    /// although it is free, and a test that allocates every page finds some missing. In that case,
+    /// call kheap_flush on a CPU before it goes idle or offline, or, to lose no page to any CPU that
+    /// runs no task, whenever a task leaves the CPU.
     pub cpu_id: Option<unsafe extern "C" fn() -> usize>,
     /// Told of a bad free or a damaged heap. If it returns, the CPU traps.
     pub fatal: Option<unsafe extern "C" fn(message: *const c_char)>,
 }
 
-struct Installed(Cell<Hooks>);
+/// Has every other running CPU call `work(argument)`, and returns when all of them have done so.
+/// `work` takes a few steps, and may be called from an interrupt handler. Several CPUs may be in
+/// this hook at once, so one that waits must still answer the others.
+pub type OnOtherCpus = Option<
+    unsafe extern "C" fn(work: unsafe extern "C" fn(argument: *mut c_void), argument: *mut c_void),
+>;
 
-// SAFETY: only `kheap_set_hooks` writes, and its caller keeps every other call away meanwhile.
-unsafe impl Sync for Installed {}
+/// Returns whether the caller may wait for other CPUs now. Return 0 while interrupts are off: the
+/// caller may hold a lock that another CPU spins on, and that CPU would never answer.
+pub type MayWait = Option<unsafe extern "C" fn() -> c_int>;
 
-static HOOKS: Installed = Installed(Cell::new(Hooks {
+/// Frees what the kernel can spare for a request of `size` bytes at a multiple of `alignment`.
+/// Returns whether it has freed anything.
+pub type OomHook = Option<unsafe extern "C" fn(size: usize, alignment: usize) -> c_int>;
+
+pub(crate) static HOOKS: Setting<Hooks> = Setting::new(Hooks {
     disable_interrupts: None,
     restore_interrupts: None,
     cpu_id: None,
     fatal: None,
-}));
+});
+static ON_OTHER_CPUS: Setting<OnOtherCpus> = Setting::new(None);
+static MAY_WAIT: Setting<MayWait> = Setting::new(None);
+static OOM_HOOK: Setting<OomHook> = Setting::new(None);
 
 /// Installs a copy of `hooks`. Interrupt handlers may call the heap once it has both hooks for
 /// interrupts.
@@ -50,7 +69,54 @@ pub unsafe extern "C" fn kheap_set_hooks(hooks: *const Hooks) -> c_int {
     let hooks = unsafe { hooks.as_ref() };
     let paired = hooks
         .filter(|hooks| hooks.disable_interrupts.is_some() == hooks.restore_interrupts.is_some());
-    crate::status(paired.map(|hooks| HOOKS.0.set(*hooks)).is_some())
+    // SAFETY: the caller keeps other calls away.
+    status(paired.map(|hooks| unsafe { HOOKS.set(*hooks) }).is_some())
+}
+
+/// Lets the heap win back the caches of other CPUs before it refuses a request, and in
+/// kheap_flush_all. It calls `on_other_cpus` with no lock held, and only if `may_wait` has just said
+/// yes. Two NULLs remove the hooks.
+///
+/// Returns 0, or -1 and changes nothing if just one of the two is NULL.
+///
+/// # Safety
+///
+/// No other call of the heap may run at the same time. To call `work` is to call the heap, so an
+/// interrupt handler that does so needs the hooks for interrupts.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kheap_set_cpu_hooks(
+    on_other_cpus: OnOtherCpus,
+    may_wait: MayWait,
+) -> c_int {
+    let is_paired = on_other_cpus.is_some() == may_wait.is_some();
+    if is_paired {
+        // SAFETY: the caller keeps other calls away.
+        unsafe {
+            ON_OTHER_CPUS.set(on_other_cpus);
+            MAY_WAIT.set(may_wait);
+        }
+    }
+    status(is_paired)
+}
+
+/// Sets a function that is called before a request is refused, so that the kernel can drop caches of
+/// its own. If it has freed something, the request is tried again. NULL removes it.
+///
+/// It runs with no lock of the heap held, and with interrupts as the caller had them. It may call
+/// the heap. While it runs, other requests with its CPU's number are refused without it; without
+/// cpu_id, all CPUs have the same number.
+///
+/// # Safety
+///
+/// No other call of the heap may run at the same time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kheap_set_oom_hook(hook: OomHook) {
+    // SAFETY: the caller keeps other calls away.
+    unsafe { OOM_HOOK.set(hook) };
+    HEAP.set_oom_hook(|layout| {
+        // SAFETY: the hook is the C function that its type says.
+        OOM_HOOK.get().is_some_and(|hook| unsafe { hook(layout.size(), layout.align()) } != 0)
+    });
 }
 
 /// The platform that the hooks describe.
@@ -62,64 +128,38 @@ unsafe impl Platform for Hooked {
     #[inline]
     fn cpu_id() -> usize {
         // SAFETY: the hook is the C function that its type says.
-        HOOKS.0.get().cpu_id.map_or(usize::MAX, |hook| unsafe { hook() })
+        HOOKS.get().cpu_id.map_or(usize::MAX, |hook| unsafe { hook() })
     }
 
     #[inline]
     fn without_interrupts<R>(f: impl FnOnce() -> R) -> R {
         // SAFETY: the hook is the C function that its type says.
-        let state = HOOKS.0.get().disable_interrupts.map(|hook| unsafe { hook() });
+        let state = HOOKS.get().disable_interrupts.map(|hook| unsafe { hook() });
         let result = f();
-        if let Some((hook, state)) = HOOKS.0.get().restore_interrupts.zip(state) {
+        if let Some((hook, state)) = HOOKS.get().restore_interrupts.zip(state) {
             // SAFETY: as above, and the state is the one that its partner returned.
             unsafe { hook(state) };
         }
         result
     }
-}
 
-/// Tells the `fatal` hook, and stops.
-#[cold]
-pub(crate) fn fatal(problem: fmt::Arguments<'_>) -> ! {
-    if let Some(hook) = HOOKS.0.get().fatal {
-        let message = Message::new(problem);
-        // SAFETY: the hook is the C function that its type says, and the last byte is always 0.
-        unsafe { hook(message.bytes.as_ptr().cast()) };
+    fn on_other_cpus(f: &(dyn Fn() + Sync)) {
+        /// # Safety
+        ///
+        /// `argument` points to a `&(dyn Fn() + Sync)`.
+        unsafe extern "C" fn work(argument: *mut c_void) {
+            // SAFETY: by this function's contract.
+            unsafe { (*argument.cast::<&(dyn Fn() + Sync)>())() }
+        }
+
+        if let Some(hook) = ON_OTHER_CPUS.get() {
+            // SAFETY: the hook returns only when every CPU is done with `work`, so `f` outlives them.
+            unsafe { hook(work, (&raw const f).cast_mut().cast()) };
+        }
     }
-    // SAFETY: this raises an exception and touches nothing.
-    unsafe { core::arch::asm!("ud2", options(noreturn, nomem, nostack)) }
-}
 
-#[panic_handler]
-fn panic(info: &PanicInfo<'_>) -> ! {
-    // A hardened heap's stop speaks for itself. Any other panic needs its place in the source.
-    let text = format_args!("{}", info.message());
-    if Message::new(text).bytes.starts_with(b"kheap:") {
-        fatal(text)
-    }
-    fatal(format_args!("kheap: {info}"))
-}
-
-/// A C string on the stack.
-struct Message {
-    bytes: [u8; 256],
-    len: usize,
-}
-
-impl Message {
-    /// A text that does not fit is cut short.
-    fn new(text: fmt::Arguments<'_>) -> Self {
-        let mut message = Self { bytes: [0; _], len: 0 };
-        let _never_fails = message.write_fmt(text);
-        message
-    }
-}
-
-impl Write for Message {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        let len = text.len().min(self.bytes.len() - 1 - self.len);
-        self.bytes[self.len..][..len].copy_from_slice(&text.as_bytes()[..len]);
-        self.len += len;
-        Ok(())
+    fn may_wait() -> bool {
+        // SAFETY: the hook is the C function that its type says.
+        MAY_WAIT.get().is_some_and(|hook| unsafe { hook() } != 0)
     }
 }

@@ -1,22 +1,35 @@
-//! kheap for C: one [`KernelHeap`] behind `malloc` and its kin, pages, statistics and hooks.
+//! kheap for C: one [`KernelHeap`] behind `malloc` and its kin, frames, reports and hooks.
 //!
 //! The comments on the exported items become those of `kheap.h`, so they speak C.
 
 #![no_std]
 
 mod block;
+mod errors;
+mod fatal;
+mod frames;
 mod hardened;
 mod hooks;
 mod malloc;
+mod map;
+mod reports;
+mod setting;
 
 use core::ffi::{c_int, c_void};
 use core::ptr::{self, NonNull};
 
 use kheap::KernelHeap;
 
+pub use errors::*;
+pub use frames::*;
 pub use hardened::*;
 pub use hooks::*;
 pub use malloc::*;
+pub use map::*;
+pub use reports::*;
+
+#[cfg(target_arch = "x86")]
+core::arch::global_asm!(include_str!("i686.s"));
 
 /// CPUs with a number below this have caches of their own.
 pub const KHEAP_MAX_CPUS: usize = 32;
@@ -30,7 +43,8 @@ fn status(succeeded: bool) -> c_int {
     if succeeded { 0 } else { -1 }
 }
 
-/// Gives the heap the `size` bytes at `start`, at any alignment. May be called many times.
+/// Gives the heap the `size` bytes at `start`, at any alignment. May be called many times. They
+/// serve blocks and pages, but not frames, since their physical address is not known.
 ///
 /// Returns 0, or -1 and changes nothing if the region is NULL or too small, wraps round the address
 /// space or overlaps an earlier one.
@@ -41,8 +55,7 @@ fn status(succeeded: bool) -> c_int {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kheap_add_region(start: *mut c_void, size: usize) -> c_int {
     // SAFETY: the caller gives up the region.
-    let added = unsafe { HEAP.add_region(start.cast(), size) };
-    status(added.inspect(|()| hardened::note_region(start.addr(), size)).is_ok())
+    status(unsafe { HEAP.add_region(start.cast(), size) }.is_ok())
 }
 
 /// Allocates `count` pages in a row, at an address that is a multiple of `alignment`.
@@ -74,7 +87,7 @@ pub unsafe extern "C" fn kheap_free_pages(start: *mut c_void, count: usize) -> c
 pub struct Stats {
     /// All regions together.
     pub total: usize,
-    /// Live blocks with their headers, and allocated pages.
+    /// Live blocks with their headers, and allocated pages and frames.
     pub used: usize,
     /// Freed blocks that wait in caches.
     pub cached: usize,
@@ -110,8 +123,15 @@ pub extern "C" fn kheap_validate() -> c_int {
     status(HEAP.validate().is_ok())
 }
 
-/// Gives back the free blocks that the running CPU has cached, so that other CPUs can have them.
+/// Gives back the free blocks and frames that the running CPU has cached, so that other CPUs can have
+/// them.
 #[unsafe(no_mangle)]
 pub extern "C" fn kheap_flush() {
     HEAP.flush();
+}
+
+/// As kheap_flush, and the other CPUs give back theirs through the hooks of kheap_set_cpu_hooks.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_flush_all() {
+    HEAP.flush_all();
 }

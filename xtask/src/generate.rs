@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use crate::shell::{self, Shell, repo};
 
 const LISTING: &str = "public-api.txt";
+pub const C_HEADER: &str = "c-lib/kheap.h";
 
 fn generator() -> Command {
     let mut cargo = shell::cargo();
@@ -19,7 +20,7 @@ fn generator() -> Command {
 }
 
 /// The text of `kheap.h`.
-pub fn c_header(shell: &Shell) -> Result<String> {
+fn c_header(shell: &Shell) -> Result<String> {
     shell.read(generator().args(["header", "c-lib"]))
 }
 
@@ -38,18 +39,29 @@ pub fn update_api() -> Result<()> {
     let listing = api(&Shell::Terminal)?;
     fs::write(repo(LISTING), &listing).with_context(|| format!("cannot write {LISTING}"))?;
     eprintln!("Wrote {LISTING}: {} items.", listing.lines().count());
+    let header = c_header(&Shell::Terminal)?;
+    fs::write(repo(C_HEADER), header).with_context(|| format!("cannot write {C_HEADER}"))?;
+    eprintln!("Wrote {C_HEADER}.");
     Ok(())
 }
 
 /// Fails, and shows the difference, if the public API is not the one in the listing.
 pub fn check_api(shell: &Shell) -> Result<()> {
-    let listed =
-        fs::read_to_string(repo(LISTING)).with_context(|| format!("cannot read {LISTING}"))?;
-    let changes = changes(&listed, &api(shell)?);
-    changes.iter().for_each(|change| shell.say(change));
+    check(shell, LISTING, &api(shell)?)
+}
+
+/// Fails, and shows the difference, if the C header is not the one that the source gives.
+pub fn check_c_header(shell: &Shell) -> Result<()> {
+    check(shell, C_HEADER, &c_header(shell)?)
+}
+
+fn check(shell: &Shell, file: &str, current: &str) -> Result<()> {
+    let saved = fs::read_to_string(repo(file)).with_context(|| format!("cannot read {file}"))?;
+    changes(&saved, current).iter().for_each(|change| shell.say(change));
+    // The order counts too: in C it is the layout of a struct.
     ensure!(
-        changes.is_empty(),
-        "the public API differs from {LISTING}. If that is meant, run `cargo xtask api`"
+        saved.lines().eq(current.lines()),
+        "the source no longer gives {file}. If that is meant, run `cargo xtask api`"
     );
     Ok(())
 }
