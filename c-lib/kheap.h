@@ -297,6 +297,18 @@ kheap_physical kheap_alloc_frames(size_t count, const struct kheap_frame_options
 int kheap_free_frames(kheap_physical start, size_t count);
 
 /**
+ * Frees the `count` frames at `start`, whichever runs they came in. What is left of a run on either
+ * side is a run of its own.
+ *
+ * Returns 0, or a KHEAP_ERROR_ code and frees none, as it does if one of them is free or shared.
+ *
+ * # Safety
+ *
+ * Those of the frames that are allocated must be the caller's, and must not be used once freed.
+ */
+int kheap_free_frame_range(kheap_physical start, size_t count);
+
+/**
  * Makes two runs of a run of `count` frames: its `first` frames, and the rest. They are then freed
  * or shared apart.
  *
@@ -307,6 +319,44 @@ int kheap_free_frames(kheap_physical start, size_t count);
  * A run that starts at `start` must be the caller's.
  */
 int kheap_split_frames(kheap_physical start, size_t count, size_t first);
+
+/**
+ * Gives a run of `count` frames one more owner, as a fork does for copy on write.
+ *
+ * Returns how many owners it has now, at most 65,535, or a KHEAP_ERROR_ code and changes nothing.
+ */
+int kheap_share_frames(kheap_physical start, size_t count);
+
+/**
+ * Takes one owner from a run of `count` frames. The last one frees it.
+ *
+ * Returns how many owners are left, or a KHEAP_ERROR_ code and changes nothing.
+ *
+ * # Safety
+ *
+ * The caller must be an owner of a run that starts at `start`, and must not use it afterwards.
+ */
+int kheap_release_frames(kheap_physical start, size_t count);
+
+/**
+ * Returns how many owners the run at `start` has, or KHEAP_ERROR_NOT_ALLOCATED.
+ *
+ * An owner that reads 1 is the only one, so it need not copy the run to write to it.
+ */
+int kheap_frame_owners(kheap_physical start);
+
+/**
+ * How many frames from 1 MiB up are free, with those in the caches of all CPUs. It takes no lock,
+ * so the figure may be a moment old. The free bytes between blocks count too, although only their
+ * whole pages can become frames.
+ */
+size_t kheap_available_frames(void);
+
+/**
+ * The physical address of a byte in a frame, a page or a block, or 0 if it is not in the memory of
+ * kheap_add_map.
+ */
+kheap_physical kheap_physical_address(const void *pointer);
 
 /**
  * Where the byte at a physical address is mapped, or NULL if its frame is not the heap's.
@@ -355,7 +405,8 @@ int kheap_set_cpu_hooks(kheap_on_other_cpus on_other_cpus, kheap_may_wait may_wa
 
 /**
  * Sets a function that is called before a request is refused, so that the kernel can drop caches of
- * its own. If it has freed something, the request is tried again. NULL removes it.
+ * its own. If it has freed something, the request is tried again, and the hook is called again
+ * for as long as it frees memory. So it may drop one page at a time. NULL removes it.
  *
  * It runs with no lock of the heap held, and with interrupts as the caller had them. It may call
  * the heap. While it runs, other requests with its CPU's number are refused without it; without

@@ -3,7 +3,7 @@
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
-use kheap::Frames;
+use kheap::{Frames, FreeError};
 
 use crate::errors::free_code;
 use crate::{HEAP, Physical};
@@ -60,6 +60,20 @@ pub unsafe extern "C" fn kheap_free_frames(start: Physical, count: usize) -> c_i
     unsafe { HEAP.free_frames(start, count) }.map_or_else(free_code, |()| 0)
 }
 
+/// Frees the `count` frames at `start`, whichever runs they came in. What is left of a run on either
+/// side is a run of its own.
+///
+/// Returns 0, or a KHEAP_ERROR_ code and frees none, as it does if one of them is free or shared.
+///
+/// # Safety
+///
+/// Those of the frames that are allocated must be the caller's, and must not be used once freed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kheap_free_frame_range(start: Physical, count: usize) -> c_int {
+    // SAFETY: the caller is done with the frames, and the heap checks that they are live.
+    unsafe { HEAP.free_frame_range(start, count) }.map_or_else(free_code, |()| 0)
+}
+
 /// Makes two runs of a run of `count` frames: its `first` frames, and the rest. They are then freed
 /// or shared apart.
 ///
@@ -72,6 +86,55 @@ pub unsafe extern "C" fn kheap_free_frames(start: Physical, count: usize) -> c_i
 pub unsafe extern "C" fn kheap_split_frames(start: Physical, count: usize, first: usize) -> c_int {
     // SAFETY: the frames are the caller's, and the heap checks that they are a run.
     unsafe { HEAP.split_frames(start, count, first) }.map_or_else(free_code, |()| 0)
+}
+
+/// Gives a run of `count` frames one more owner, as a fork does for copy on write.
+///
+/// Returns how many owners it has now, at most 65,535, or a KHEAP_ERROR_ code and changes nothing.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_share_frames(start: Physical, count: usize) -> c_int {
+    owners(HEAP.share_frames(start, count))
+}
+
+/// Takes one owner from a run of `count` frames. The last one frees it.
+///
+/// Returns how many owners are left, or a KHEAP_ERROR_ code and changes nothing.
+///
+/// # Safety
+///
+/// The caller must be an owner of a run that starts at `start`, and must not use it afterwards.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kheap_release_frames(start: Physical, count: usize) -> c_int {
+    // SAFETY: the caller gives up its share, and the heap checks that the frames are a run.
+    owners(unsafe { HEAP.release_frames(start, count) })
+}
+
+/// Returns how many owners the run at `start` has, or KHEAP_ERROR_NOT_ALLOCATED.
+///
+/// An owner that reads 1 is the only one, so it need not copy the run to write to it.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_frame_owners(start: Physical) -> c_int {
+    owners(HEAP.frame_owners(start))
+}
+
+/// The most owners that a run can have fit in an `int`.
+fn owners(counted: Result<usize, FreeError>) -> c_int {
+    counted.map_or_else(free_code, |owners| owners as c_int)
+}
+
+/// How many frames from 1 MiB up are free, with those in the caches of all CPUs. It takes no lock,
+/// so the figure may be a moment old. The free bytes between blocks count too, although only their
+/// whole pages can become frames.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_available_frames() -> usize {
+    HEAP.available_frames()
+}
+
+/// The physical address of a byte in a frame, a page or a block, or 0 if it is not in the memory of
+/// kheap_add_map.
+#[unsafe(no_mangle)]
+pub extern "C" fn kheap_physical_address(pointer: *const c_void) -> Physical {
+    HEAP.physical_address(pointer.cast()).unwrap_or(0)
 }
 
 /// Where the byte at a physical address is mapped, or NULL if its frame is not the heap's.

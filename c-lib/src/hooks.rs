@@ -100,7 +100,8 @@ pub unsafe extern "C" fn kheap_set_cpu_hooks(
 }
 
 /// Sets a function that is called before a request is refused, so that the kernel can drop caches of
-/// its own. If it has freed something, the request is tried again. NULL removes it.
+/// its own. If it has freed something, the request is tried again, and the hook is called again
+/// for as long as it frees memory. So it may drop one page at a time. NULL removes it.
 ///
 /// It runs with no lock of the heap held, and with interrupts as the caller had them. It may call
 /// the heap. While it runs, other requests with its CPU's number are refused without it; without

@@ -97,6 +97,35 @@ static void a_bad_free_names_its_cause(void) {
     CHECK(contains(kheap_error_text(-1000), "unknown"));
 }
 
+static void the_last_owner_frees_a_run(void) {
+    for (size_t count = 1; count < 10; count += 4) {
+        kheap_physical run = kheap_alloc_frames(count, NULL);
+        CHECK(kheap_frame_owners(run) == 1);
+        CHECK(kheap_share_frames(run, count + 1) == KHEAP_ERROR_WRONG_COUNT);
+        for (int owners = 2; owners <= 65535; owners++) CHECK(kheap_share_frames(run, count) == owners);
+        CHECK(kheap_share_frames(run, count) == KHEAP_ERROR_TOO_MANY_OWNERS);
+        CHECK(kheap_free_frames(run, count) == KHEAP_ERROR_SHARED);
+        CHECK(kheap_frame_owners(run) == 65535);
+        for (int owners = 65535; owners--;) CHECK(kheap_release_frames(run, count) == owners);
+        CHECK(kheap_frame_owners(run) == KHEAP_ERROR_NOT_ALLOCATED);
+        CHECK(kheap_share_frames(run, count) == KHEAP_ERROR_NOT_ALLOCATED);
+        CHECK(kheap_release_frames(run, count) == KHEAP_ERROR_NOT_ALLOCATED);
+    }
+}
+
+static void a_range_is_freed_whole_or_not_at_all(void) {
+    kheap_flush();
+    size_t available = kheap_available_frames();
+    CHECK(available > 18 * MIB / PAGE && available < 19 * MIB / PAGE);
+    kheap_physical run = kheap_alloc_frames(300, NULL);
+    CHECK(kheap_available_frames() == available - 300);
+    CHECK(kheap_free_frame_range(run + 100 * PAGE, 100) == 0);
+    CHECK(kheap_free_frame_range(run, 101) == KHEAP_ERROR_NOT_ALLOCATED);
+    CHECK(kheap_available_frames() == available - 200);
+    CHECK(kheap_free_frames(run, 100) == 0 && kheap_free_frames(run + 200 * PAGE, 100) == 0);
+    CHECK(kheap_available_frames() == available);
+}
+
 /* The header of a block, and the library's own memcpy and memset, differ from CPU to CPU. */
 static void blocks_come_from_the_same_memory(void) {
     for (size_t alignment = 1; alignment <= PAGE; alignment *= 8) {
@@ -110,8 +139,10 @@ static void blocks_come_from_the_same_memory(void) {
             kheap_free(zeros);
         }
         for (size_t i = 0; i < 251; i++) CHECK(block[i] == i);
+        CHECK(kheap_physical_address(block + 1) == (kheap_physical)(block + 1 - ram));
         kheap_free(block);
     }
+    CHECK(!kheap_physical_address(text) && !kheap_physical_address(NULL));
     CHECK(!kheap_malloc((size_t)-1 - 8) && !kheap_calloc((size_t)-1 / 2 + 2, 2));
 }
 
@@ -228,6 +259,8 @@ int main(void) {
     RUN(a_map_gives_only_what_is_usable);
     RUN(frames_keep_their_limits);
     RUN(a_bad_free_names_its_cause);
+    RUN(the_last_owner_frees_a_run);
+    RUN(a_range_is_freed_whole_or_not_at_all);
     RUN(blocks_come_from_the_same_memory);
     RUN(other_cpus_keep_frames_until_they_flush_or_are_asked);
     RUN(the_oom_hook_runs_before_a_refusal);

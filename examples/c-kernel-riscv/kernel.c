@@ -1,7 +1,7 @@
 /*
  * A kernel in C on kheap, for several RISC-V harts. Their main loops and timer handlers allocate
- * blocks and share frames. Then the first takes every frame, also those in the others' caches.
- * docs/c.md builds it.
+ * blocks, and the main loops copy shared pages on write. Then the first hart takes every frame, also
+ * those in the others' caches. docs/c.md builds it.
  */
 #include <stdatomic.h>
 
@@ -30,6 +30,11 @@ static void fail(const char *message) {
     print(message);
     print("\n");
     power_off(1);
+}
+
+static int check(int result) {
+    if (result < 0) fail(kheap_error_text(result));
+    return result;
 }
 
 /* The heap's hooks. */
@@ -87,16 +92,16 @@ static size_t fill_page_cache(void) {
     return cached_pages;
 }
 
-static int drop_pages(size_t count) {
-    for (size_t i = 0; i < count; i++)
-        if (kheap_free_frames(page_cache[--cached_pages], 1)) fail("a frame was not live");
-    return count != 0;
+static int drop_a_page(void) {
+    if (cached_pages == 0) return 0;
+    check(kheap_free_frames(page_cache[--cached_pages], 1));
+    return 1;
 }
 
-/* The pages lie anywhere, so a buffer's worth of them would seldom make room for a buffer. */
+/* The heap calls it again and again, until the request fits. */
 static int shrink_page_cache(size_t size, size_t alignment) {
     (void)size, (void)alignment;
-    return drop_pages((cached_pages + 1) / 2);
+    return drop_a_page();
 }
 
 /* The work. */
@@ -111,6 +116,42 @@ static void replace_a_block(struct table *table) {
     if (!block) fail("out of memory");
     for (size_t i = kheap_usable_size(block); i--;) block[i] = slot;
     table->blocks[slot] = block;
+}
+
+/* Copy on write. A page holds one number, which no owner may see change but by its own writes. */
+
+static uint8_t *number_in(kheap_physical page) {
+    return kheap_frame_pointer(page);
+}
+
+static kheap_physical new_page(uint8_t number) {
+    kheap_physical page = kheap_alloc_frames(1, NULL);
+    if (!page) fail("out of frames");
+    *number_in(page) = number;
+    return page;
+}
+
+/* The latest child of any CPU: the address of its page, plus the number that it inherited. */
+static _Atomic kheap_physical child;
+
+static void replace_child(kheap_physical next) {
+    kheap_physical last = atomic_exchange(&child, next), page = last - last % KHEAP_PAGE_SIZE;
+    if (!last) return;
+    if (*number_in(page) != last - page) fail("a shared page changed");
+    check(kheap_release_frames(page, 1));
+}
+
+/* Returns the parent's page, which is a copy unless another CPU has ended the child meanwhile. */
+static kheap_physical fork_and_write(kheap_physical page) {
+    check(kheap_share_frames(page, 1));
+    replace_child(page + *number_in(page));
+    if (check(kheap_frame_owners(page)) > 1) {
+        kheap_physical copy = new_page(*number_in(page));
+        check(kheap_release_frames(page, 1));
+        page = copy;
+    }
+    ++*number_in(page);
+    return page;
 }
 
 void on_trap(long cause) {
@@ -141,7 +182,13 @@ static void work(size_t hart) {
     __asm__ volatile("csrw sie, %0" : : "r"(1 << TIMER | 1 << SOFTWARE));
     restore_interrupts(INTERRUPTS_ON);
 
-    while (cpu->ticks < TICKS) replace_a_block(&cpu->main_table);
+    kheap_physical page = new_page(0);
+    while (cpu->ticks < TICKS) {
+        replace_a_block(&cpu->main_table);
+        page = fork_and_write(page);
+    }
+    check(kheap_release_frames(page, 1));
+    replace_child(0);
     for (int slot = 0; slot < SLOTS; slot++) {
         kheap_free(cpu->main_table.blocks[slot]);
         kheap_free(cpu->handler_table.blocks[slot]);
@@ -158,8 +205,7 @@ static void set_up_heap(void) {
         {RAM_START, (size_t)kernel_end - RAM_START, KHEAP_RESERVED}, /* OpenSBI and this kernel */
     };
     /* Paging is off, so each physical address is mapped at itself. */
-    int error = kheap_add_map(0, map, 2);
-    if (error) fail(kheap_error_text(error));
+    check(kheap_add_map(0, map, 2));
 }
 
 static void write_to_serial(void *context, const char *text, size_t length) {
@@ -175,7 +221,7 @@ void kernel_main(size_t hart) {
 
     set_up_heap();
     size_t frames = fill_page_cache(), count = 1;
-    drop_pages(cached_pages);
+    while (drop_a_page()) {}
     /* Any hart may be the first, so each is tried. OpenSBI refuses the one that runs. */
     for (size_t other = 0; other < CPUS && count < CPUS; other++) count += start_hart(other);
     work(hart);
@@ -186,6 +232,7 @@ void kernel_main(size_t hart) {
     restore_interrupts(were_on);
     if (count > 1 && !out_of_reach) fail("the other CPUs have no caches");
     if (fill_page_cache() != frames) fail("frames were lost");
+    if (kheap_available_frames()) fail("frames were left over");
 
     kheap_set_oom_hook(shrink_page_cache);
     char *buffer = kheap_malloc(100000);
@@ -193,7 +240,7 @@ void kernel_main(size_t hart) {
     kheap_write_stats(write_to_serial, NULL);
     kheap_describe(buffer, write_to_serial, NULL);
     kheap_free(buffer);
-    drop_pages(cached_pages);
+    while (drop_a_page()) {}
 
     if (kheap_validate()) fail("the heap is damaged");
     if (kheap_get_stats().used) fail("memory is still in use");
