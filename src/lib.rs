@@ -77,4 +77,6 @@ mod guides {
     struct Frames;
     #[doc = include_str!("../docs/growth.md")]
     struct Growth;
+    #[doc = include_str!("../docs/vm.md")]
+    struct Vm;
 }

@@ -42,8 +42,11 @@ pub unsafe trait Platform {
     /// Runs `f` on every other CPU, and waits until all have finished.
     ///
     /// The heap uses this to win back the other CPUs' caches before it refuses a request. Each run of
-    /// `f` takes a few steps. A request asks at most twice, and as often again for each call of the
-    /// out-of-memory hook. No heap lock is held, and [`may_wait`](Self::may_wait) has just said yes. The default does nothing.
+    /// `f` takes a few steps. A request asks at most twice each time that it is tried. It is tried again
+    /// for as long as the [out-of-memory hook](crate::KernelHeap::set_oom_hook) frees memory, and once
+    /// more if it evicts only after that.
+    ///
+    /// No heap lock is held, and [`may_wait`](Self::may_wait) has just said yes. The default does nothing.
     fn on_other_cpus(f: &(dyn Fn() + Sync)) {
         let _ = f;
     }
@@ -51,9 +54,10 @@ pub unsafe trait Platform {
     /// Whether the caller may wait for other CPUs now.
     ///
     /// Say no while interrupts are off: the caller may hold a lock that another CPU spins on, and that
-    /// CPU would never answer. The heap then calls neither [`on_other_cpus`](Self::on_other_cpus) nor
-    /// [`MemorySource::unmap`](crate::MemorySource::unmap), which waits for TLBs to be flushed. A later
-    /// call unmaps what was freed meanwhile. The default is yes.
+    /// CPU would never answer. The heap then does not call [`on_other_cpus`](Self::on_other_cpus), nor
+    /// [`MemorySource::unmap`](crate::MemorySource::unmap) or a tag's
+    /// [`evict`](crate::FrameTag::evict_with), which wait for TLBs to be flushed. A later call unmaps
+    /// what was freed meanwhile. The out-of-memory hook is called whatever the answer. The default is yes.
     fn may_wait() -> bool {
         true
     }
