@@ -36,6 +36,8 @@ pub use error::{AllocError, CacheError, Corruption, FreeError, RegionError};
 pub use heap::{Heap, LockedHeap};
 #[cfg(all(feature = "aarch64", any(target_arch = "aarch64", doc)))]
 pub use integrations::aarch64;
+#[cfg(feature = "device-tree")]
+pub use integrations::boot::device_tree::DeviceTreeError;
 #[cfg(feature = "critical-section")]
 pub use integrations::critical_section;
 #[cfg(feature = "lock_api-05")]

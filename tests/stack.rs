@@ -31,6 +31,9 @@ const CALL: usize = 6 * KIB;
 const TWO_CALLS: usize = 8 * KIB;
 /// The most that making a heap, or giving it memory, may use.
 const SET_UP: usize = 8 * KIB;
+/// The same, where the memory map is read from a device tree.
+#[cfg(feature = "device-tree")]
+const SET_UP_FROM_A_TREE: usize = 10 * KIB;
 
 const MB: u64 = 1 << 20;
 const PAINT: u8 = 0xa7;
@@ -316,6 +319,32 @@ fn giving_a_kernel_heap_its_memory() {
         let early = Kernel::with_early_arena(memory.at(11 * MIB), MIB);
         table.add("the first request", CALL, || early.allocate(layout(64, 8)).is_ok());
     }
+}
+
+#[cfg(feature = "device-tree")]
+#[test]
+fn giving_a_kernel_heap_the_memory_of_a_device_tree() {
+    let text = |bytes: &[u8; 4]| u32::from_be_bytes(*bytes);
+    let (begin, end, reg) = (1, 2, [3, 12, 0]);
+    // `/ { memory { reg = <0 0 8M>; }; chosen { fb { reg = <0 2M 1M>; }; }; }` takes the deepest path.
+    let nodes = [
+        &[begin, 0, begin, text(b"memo"), text(b"ry\0\0")][..],
+        &reg,
+        &[0, 0, 8 << 20, end, begin, text(b"chos"), text(b"en\0\0"), begin, text(b"fb\0\0")],
+        &reg,
+        &[0, 2 << 20, 1 << 20, end, end, end, 9],
+    ]
+    .concat();
+    let len = 4 * nodes.len() as u32;
+    let header = [0xd00d_feed, 60 + len, 56, 56 + len, 40, 17, 16, 0, 4, len, 0, 0, 0, 0];
+    let cells = [&header[..], &nodes, &[text(b"reg\0")]].concat();
+    let tree: Vec<_> = cells.iter().flat_map(|cell| cell.to_be_bytes()).collect();
+
+    let (mut table, memory, heap) = (Table::default(), Memory::new(8 * MIB), Kernel::empty());
+    // SAFETY: the memory outlives the heap, and the tree is outside it.
+    table.add("add_device_tree", SET_UP_FROM_A_TREE, || unsafe {
+        heap.add_device_tree(memory.at(0), tree.as_ptr(), 0..MB, &[]) == Ok(6 * MIB)
+    });
 }
 
 #[test]

@@ -1,10 +1,9 @@
-//! Device trees that are well formed, with any nodes and any values. The heap adds nothing, or only
+//! Device trees with any nodes and any values, some of them damaged. The heap adds nothing, or only
 //! memory that it was allowed to have.
 #![no_main]
 
 use std::ops::Range;
 
-use dtoolkit::fdt::Fdt;
 use kheap::PAGE_SIZE;
 use kheap_model::machine::SimHeap;
 use kheap_model::{Dice, Memory};
@@ -13,9 +12,14 @@ use kheap_model::{Dice, Memory};
 const TOP: u64 = 16 << 20;
 const IMAGE: Range<u64> = 0x20_0000..0x28_0000;
 
-const NODES: [&str; 5] = ["memory", "memory@100000", "reserved-memory", "chosen", "other"];
-const PROPERTIES: [&str; 7] = [
+const NODES: [&str; 6] = ["memory", "memory@100000", "reserved-memory", "chosen", "cpus", "other"];
+const PROPERTIES: [&str; 12] = [
     "reg",
+    "ranges",
+    "cpu-release-addr",
+    "linux,kho-fdt",
+    "linux,usable-memory",
+    "linux,usable-memory-range",
     "#address-cells",
     "#size-cells",
     "linux,initrd-start",
@@ -31,13 +35,19 @@ const PROPERTY: u32 = 3;
 const END: u32 = 9;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let blob = flatten(&mut Dice::from_bytes(bytes));
-    let Ok(tree) = Fdt::new(&blob) else { return };
+    let mut dice = Dice::from_bytes(bytes);
+    let damage = (dice.below(4) == 0).then(|| (dice.below(1 << 16), dice.below(256) as u8));
+    let mut blob = flatten(&mut dice);
+    if let Some((place, byte)) = damage {
+        // The call has to trust the size, which is in the first eight bytes.
+        let rest = &mut blob[8..];
+        rest[place % rest.len()] = byte;
+    }
     let (memory, heap) = (Memory::new(TOP as usize), SimHeap::<true>::empty());
     memory.forbid(IMAGE.start as usize..IMAGE.end as usize);
     let above = TOP..u64::MAX;
     // SAFETY: the memory outlives the heap, and the tree is outside it.
-    let added = unsafe { heap.add_device_tree_memory(memory.at(0), tree, IMAGE, &[above]) };
+    let added = unsafe { heap.add_device_tree(memory.at(0), blob.as_ptr(), IMAGE, &[above]) };
     assert_eq!((heap.stats().total, heap.validate()), (added.unwrap_or(0), Ok(())));
     for run in heap.inspect().pages() {
         let start = run.physical.expect("a physical address");

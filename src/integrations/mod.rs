@@ -1,5 +1,5 @@
 //! The optional ties to other crates and to processors, one for each feature. They call only the
-//! public API, so a kernel could write any of them itself.
+//! public API, and `add_map` in its form without an iterator. So a kernel could write any of them itself.
 
 #[cfg(all(feature = "aarch64", any(target_arch = "aarch64", doc)))]
 pub mod aarch64;
@@ -7,12 +7,12 @@ pub mod aarch64;
 mod allocator;
 #[cfg(any(
     feature = "bootloader_api",
-    feature = "dtoolkit",
+    feature = "device-tree",
     feature = "limine",
     feature = "multiboot2",
     feature = "uefi"
 ))]
-mod boot;
+pub mod boot;
 #[cfg(any(
     all(feature = "aarch64", any(target_arch = "aarch64", doc)),
     all(feature = "riscv", any(target_arch = "riscv32", target_arch = "riscv64", doc)),

@@ -148,7 +148,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// # Safety
     ///
     /// As for [`add_map`](Self::add_map), with `len` entries.
-    unsafe fn add_entries(
+    pub(crate) unsafe fn add_entries(
         &self,
         offset: *mut u8,
         entries: Entries<'_>,

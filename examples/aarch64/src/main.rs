@@ -9,7 +9,6 @@ mod board;
 
 use core::ptr;
 
-use dtoolkit::fdt::Fdt;
 use kheap::aarch64::Aarch64Platform;
 use kheap::{KernelHeap, Platform};
 use self_check::Kept;
@@ -30,21 +29,18 @@ unsafe extern "C" {
 extern "C" fn main() -> ! {
     // `start.s` maps each physical address at the same virtual one.
     let offset = ptr::null_mut();
-    // SAFETY: QEMU has put a device tree there, which nothing changes.
-    let tree = unsafe { Fdt::from_raw(ptr::with_exposed_provenance(board::DEVICE_TREE)) };
-    let tree = tree.expect("the device tree can be read");
+    // QEMU has put a device tree there, which nothing changes.
+    let tree = ptr::with_exposed_provenance(board::DEVICE_TREE);
     let [start, constants, end] =
         [&raw const image_start, &raw const constants_end, &raw const image_end]
             .map(|at| at.addr());
 
     let code = ptr::slice_from_raw_parts(ptr::with_exposed_provenance(start), constants - start);
     // SAFETY: both are in RAM.
-    let kept = unsafe {
-        [Kept::new("the kernel's image", code), Kept::new("the device tree", tree.data())]
-    };
+    let kept = unsafe { [Kept::new("the kernel's image", code), Kept::device_tree(tree)] };
 
     // SAFETY: the tree describes this machine, and all that this kernel uses is in its image.
-    unsafe { HEAP.add_device_tree_memory(offset, tree, start as u64..end as u64, &[]) }
+    unsafe { HEAP.add_device_tree(offset, tree, start as u64..end as u64, &[]) }
         .expect("there is memory");
     set_up_cpu(0);
 

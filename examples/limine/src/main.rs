@@ -29,8 +29,10 @@ use self_check::Kept;
 #[global_allocator]
 static HEAP: KernelHeap<X86Platform, 8> = KernelHeap::empty();
 
-// Limine finds these in the kernel's image, and answers them before it starts the kernel.
-static REVISION: BaseRevision = BaseRevision::with_revision(2);
+// Limine finds these in the kernel's image, and answers them before it starts the kernel. A release
+// that does not know this revision of the protocol uses an older one, which serves this kernel too.
+#[used]
+static REVISION: BaseRevision = BaseRevision::with_revision(6);
 static DIRECT_MAP: HhdmRequest = HhdmRequest::new();
 static MEMORY_MAP: MemoryMapRequest = MemoryMapRequest::new();
 static MODULES: ModuleRequest = ModuleRequest::new();
@@ -44,7 +46,6 @@ unsafe extern "C" {
 #[unsafe(no_mangle)]
 extern "C" fn _start() -> ! {
     pc::serial().init();
-    assert!(REVISION.is_supported(), "this release of Limine is too old");
     let direct_map = DIRECT_MAP.get_response().expect("Limine maps physical memory");
     let map = MEMORY_MAP.get_response().expect("Limine gives a memory map");
     let module = MODULES.get_response().expect("limine.conf names a module").modules()[0];

@@ -9,7 +9,6 @@ mod board;
 
 use core::ptr;
 
-use dtoolkit::fdt::Fdt;
 use kheap::riscv::RiscvPlatform;
 use kheap::{KernelHeap, Platform};
 use self_check::Kept;
@@ -28,8 +27,6 @@ unsafe extern "C" {
 }
 
 extern "C" fn main(_hart: usize, tree: *const u8) -> ! {
-    // SAFETY: OpenSBI passes the address of a device tree, which nothing changes.
-    let tree = unsafe { Fdt::from_raw(tree) }.expect("the device tree can be read");
     // Paging is off, so every address is a physical one.
     let offset = ptr::null_mut();
     let [start, constants, end] =
@@ -37,13 +34,11 @@ extern "C" fn main(_hart: usize, tree: *const u8) -> ! {
             .map(|at| at.addr());
 
     let code = ptr::slice_from_raw_parts(ptr::with_exposed_provenance(start), constants - start);
-    // SAFETY: both are in RAM.
-    let kept = unsafe {
-        [Kept::new("the kernel's image", code), Kept::new("the device tree", tree.data())]
-    };
+    // SAFETY: both are in RAM. OpenSBI passes the address of a device tree, which nothing changes.
+    let kept = unsafe { [Kept::new("the kernel's image", code), Kept::device_tree(tree)] };
 
     // SAFETY: the tree reserves OpenSBI's memory, and all that this kernel uses is in its image.
-    unsafe { HEAP.add_device_tree_memory(offset, tree, start as u64..end as u64, &[]) }
+    unsafe { HEAP.add_device_tree(offset, tree, start as u64..end as u64, &[]) }
         .expect("there is memory");
     set_up_hart(0);
 

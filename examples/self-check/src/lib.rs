@@ -33,6 +33,19 @@ impl Kept {
         Self { checksum: unread.read(), ..unread }
     }
 
+    /// As [`new`](Self::new), for the device tree at `start`.
+    ///
+    /// # Safety
+    ///
+    /// The tree stays readable while the result lives.
+    pub unsafe fn device_tree(start: *const u8) -> Self {
+        // SAFETY: by this function's contract. The second field of a tree's header is its size.
+        unsafe {
+            let size = u32::from_be_bytes(start.add(4).cast::<[u8; 4]>().read());
+            Self::new("the device tree", core::ptr::slice_from_raw_parts(start, size as usize))
+        }
+    }
+
     fn read(&self) -> u64 {
         // SAFETY: `new` was promised that they are readable. The read is volatile so that the compiler
         // cannot assume the answer.

@@ -1,4 +1,5 @@
 //! A UEFI application that leaves the boot services, and puts its heap and its frames on all of RAM.
+//! It then lets the heap map pages, for which it needs a top page table of its own.
 //!
 //! `cargo xtask run --example uefi` boots it. In a copy, these commands do, with the path of your
 //! system's UEFI firmware:
@@ -13,6 +14,9 @@
 #![no_std]
 #![no_main]
 
+extern crate alloc;
+
+mod growth;
 mod pc;
 
 use core::ptr;
@@ -52,6 +56,10 @@ fn main() -> Status {
     // This kernel stays on the firmware's stack, page tables, GDT and IDT. Once yours has its own,
     // `HEAP.reclaim_boot_memory()` adds the memory of the boot services too.
     self_check::run(&HEAP, 1, &kept, &mut pc::serial());
+
+    // SAFETY: the firmware's tables are active, and no other CPU runs.
+    unsafe { growth::start() };
+    growth::check(&mut pc::serial());
     pc::exit(true)
 }
 

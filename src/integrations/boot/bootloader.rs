@@ -7,7 +7,7 @@ use bootloader_api::BootInfo;
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind, Optional};
 use lock_api::RawMutex;
 
-use super::{Entry, with_reserved};
+use super::{Entry, Visit};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
@@ -16,6 +16,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// Where the firmware's own entries overlap usable ones, the firmware's win. Nothing is left to
     /// reclaim, since the map does not tell the bootloader's leftovers from the kernel's image.
+    ///
+    /// On UEFI, the bootloader calls the boot services' code and data usable, so they are added at once.
+    /// List in `reserved` what you still need of them, such as SMBIOS's tables or ACPI's boot logo.
     ///
     /// # Errors
     ///
@@ -57,10 +60,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ) -> Result<usize, RegionError> {
         let offset = offset.into_option().ok_or(RegionError::NotMapped)?;
         let offset = usize::try_from(offset).map_err(|_| RegionError::BadAddress)?;
-        let entries = with_reserved(regions.iter().map(entry), reserved)?;
+        let entries = |visit: Visit<'_>| regions.iter().map(entry).for_each(visit);
         // SAFETY: by this function's contract. The mapping was made outside Rust, so there is no
         // pointer to derive one from.
-        unsafe { self.add_map(ptr::with_exposed_provenance_mut(offset), entries) }
+        unsafe { self.add_boot_map(ptr::with_exposed_provenance_mut(offset), &entries, reserved) }
     }
 }
 

@@ -7,7 +7,7 @@ use limine::memory_map::{self, EntryType};
 use limine::response::{HhdmResponse, MemoryMapResponse};
 use lock_api::RawMutex;
 
-use super::{Entry, span, with_reserved};
+use super::{Entry, Visit, span};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
@@ -17,6 +17,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// "Bootloader reclaimable" memory waits for [`reclaim_boot_memory`](Self::reclaim_boot_memory).
     /// It holds every response, and the stacks, page tables and GDT that the CPUs start with. The
     /// kernel, its modules and ACPI's tables are never added.
+    ///
+    /// On UEFI, that memory also holds the boot services' data. If the machine has a device tree, most
+    /// nodes under its `/reserved-memory` lie there, so list them in `reserved` before you reclaim it.
     ///
     /// # Errors
     ///
@@ -34,10 +37,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         reserved: &[Range<u64>],
     ) -> Result<usize, RegionError> {
         let offset = usize::try_from(direct_map.offset()).map_err(|_| RegionError::BadAddress)?;
-        let entries = with_reserved(map.entries().iter().copied().map(entry), reserved)?;
+        let entries = |visit: Visit<'_>| map.entries().iter().copied().map(entry).for_each(visit);
         // SAFETY: by this function's contract. The mapping was made outside Rust, so there is no
         // pointer to derive one from.
-        unsafe { self.add_map(ptr::with_exposed_provenance_mut(offset), entries) }
+        unsafe { self.add_boot_map(ptr::with_exposed_provenance_mut(offset), &entries, reserved) }
     }
 }
 

@@ -6,8 +6,10 @@
 
 #[cfg(feature = "bootloader_api")]
 mod bootloader;
-#[cfg(feature = "dtoolkit")]
-mod device_tree;
+#[cfg(feature = "device-tree")]
+pub mod device_tree;
+#[cfg(any(feature = "multiboot2", feature = "uefi"))]
+mod efi;
 #[cfg(feature = "limine")]
 mod limine;
 #[cfg(feature = "multiboot2")]
@@ -17,9 +19,13 @@ mod uefi;
 
 use core::ops::Range;
 
-use crate::{MemoryKind, RegionError};
+use lock_api::RawMutex;
+
+use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 type Entry = (Range<u64>, MemoryKind);
+/// What is called with each entry of a map.
+type Visit<'a> = &'a mut dyn FnMut(Entry);
 
 /// No processor has a physical address of more than 56 bits. A kernel in the higher half has such
 /// virtual ones, and the symbols of its linker script give those.
@@ -31,31 +37,48 @@ fn is_physical(range: &Range<u64>) -> bool {
     range.start == range.end || range.start < range.end.min(PHYSICAL_END)
 }
 
-/// The entries of `map`, and then those that keep the heap out of the caller's `reserved` ranges.
-///
-/// It is an error if one of those ranges is not physical, or if the map has RAM where no processor
-/// has an address. Such a map is damaged, and the heap would write its records out there.
-fn with_reserved(
-    map: impl Iterator<Item = Entry> + Clone,
-    reserved: &[Range<u64>],
-) -> Result<impl Iterator<Item = Entry> + Clone, RegionError> {
-    let is_possible = |(range, kind): Entry| {
-        kind == MemoryKind::Reserved || range.is_empty() || range.end <= PHYSICAL_END
-    };
-    if !map.clone().all(is_possible) || !reserved.iter().all(is_physical) {
-        return Err(RegionError::BadAddress);
+impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
+    /// Adds the entries that `map` visits, less the caller's `reserved` ranges. It is a function, since
+    /// in a debug build the iterator over a device tree would take more stack than a kernel has.
+    ///
+    /// It is an error if one of those ranges is not physical, or if the map has RAM where no processor
+    /// has an address. Such a map is damaged, and the heap would write its records out there.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_map`](Self::add_map).
+    unsafe fn add_boot_map(
+        &self,
+        offset: *mut u8,
+        map: &dyn Fn(Visit<'_>),
+        reserved: &[Range<u64>],
+    ) -> Result<usize, RegionError> {
+        let (mut len, mut is_possible) = (reserved.len(), reserved.iter().all(is_physical));
+        map(&mut |(range, kind)| {
+            len += 1;
+            is_possible &=
+                kind == MemoryKind::Reserved || range.is_empty() || range.end <= PHYSICAL_END;
+        });
+        if !is_possible {
+            return Err(RegionError::BadAddress);
+        }
+        let entries = |visit: &mut dyn FnMut(_, _)| {
+            map(&mut |(range, kind)| visit(range, kind));
+            reserved.iter().for_each(|range| visit(range.clone(), MemoryKind::Reserved));
+        };
+        // SAFETY: by this function's contract.
+        unsafe { self.add_entries(offset, &entries, len) }
     }
-    Ok(map.chain(reserved.iter().map(|range| (range.clone(), MemoryKind::Reserved))))
 }
 
 /// The entry for something that was loaded from `start` to `end`, unless that is no physical range.
-#[cfg(any(feature = "dtoolkit", feature = "multiboot2"))]
+#[cfg(any(feature = "device-tree", feature = "multiboot2"))]
 fn loaded(start: u64, end: u64) -> Option<Entry> {
     is_physical(&(start..end)).then_some((start..end, MemoryKind::Reserved))
 }
 
 /// The `len` bytes at `start`, or as many of them as there are addresses for.
-#[cfg(any(feature = "dtoolkit", feature = "limine", feature = "multiboot2", feature = "uefi"))]
+#[cfg(any(feature = "device-tree", feature = "limine", feature = "multiboot2", feature = "uefi"))]
 fn span(start: u64, len: u64) -> Range<u64> {
     start..start.saturating_add(len)
 }
@@ -63,7 +86,7 @@ fn span(start: u64, len: u64) -> Range<u64> {
 /// Where the `len` bytes at the virtual `address` may lie in physical memory. Early in a boot they
 /// are read either through the mapping at `offset` or at their own address. To reserve both places
 /// costs at most a few pages, and spares the caller a choice that corrupts memory if it is wrong.
-#[cfg(any(feature = "dtoolkit", feature = "multiboot2"))]
+#[cfg(any(feature = "device-tree", feature = "multiboot2"))]
 fn physical_places(offset: *mut u8, address: usize, len: usize) -> [Entry; 2] {
     [address.wrapping_sub(offset.addr()), address]
         .map(|start| (span(start as u64, len as u64), MemoryKind::Reserved))

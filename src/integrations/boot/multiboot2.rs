@@ -8,7 +8,7 @@ use core::ops::Range;
 use lock_api::RawMutex;
 use multiboot2::{BootInformation, TagType};
 
-use super::{Entry, loaded, physical_places, span, with_reserved};
+use super::{Entry, Visit, efi, loaded, physical_places, span};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
 
 /// The type of a map entry that is RAM.
@@ -27,6 +27,11 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// loaded beside the kernel, such as its symbols. It also leaves out `image`, which is the
     /// physical range of the kernel with its `.bss`, and the `reserved` physical ranges.
     ///
+    /// On UEFI, the boot loader also passes the firmware's map, which tells more. What
+    /// `add_uefi_memory` would leave out is then left out, such as specific-purpose memory, and the
+    /// boot services' memory waits for [`reclaim_boot_memory`](Self::reclaim_boot_memory). Only the boot
+    /// loader's own code and data are added at once, since it has ended.
+    ///
     /// # Errors
     ///
     /// [`RegionError::BadAddress`] if a tag that describes memory cannot be read, if the map has RAM
@@ -38,7 +43,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// `boot` is what the boot loader gave. It was loaded from its physical address or through
     /// `offset`, or else `reserved` covers it. The memory that is added stays mapped at `offset`, and
-    /// nothing else uses it: the stack and the page tables are in `image` or `reserved`.
+    /// nothing else uses it: the stack and the page tables are in `image` or `reserved`. On UEFI
+    /// with a device tree, `reserved` also covers the nodes under its `/reserved-memory`.
     pub unsafe fn add_multiboot2_memory(
         &self,
         offset: *mut u8,
@@ -55,10 +61,15 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         }
         let image = loaded(image.start, image.end).ok_or(RegionError::BadAddress)?;
         let [mapped, identical] = physical_places(offset, boot.start_address(), boot.total_size());
-        let map = tables.flatten().flat_map(Table::entries).chain([image, mapped, identical]);
-        let entries = with_reserved(map, reserved)?;
+        let in_use = [image, mapped, identical];
+        let entries = |visit: Visit<'_>| {
+            for table in tables.clone().flatten() {
+                table.entries().for_each(&mut *visit);
+            }
+            in_use.iter().cloned().for_each(visit);
+        };
         // SAFETY: by this function's contract.
-        unsafe { self.add_map(offset, entries) }
+        unsafe { self.add_boot_map(offset, &entries, reserved) }
     }
 }
 
@@ -76,6 +87,7 @@ impl<'a> Table<'a> {
         let size_at = |at| usize::try_from(field(body, at, 4)?).ok();
         let (rows, row_size, read): (_, _, fn(&[u8]) -> _) = match tag {
             TagType::Mmap => (body.get(8..)?, size_at(0)?, map_entry),
+            TagType::EfiMmap => (body.get(8..)?, size_at(0)?, efi_descriptor),
             // The specification gives the count, the size and the index of the names 16 bits each, but
             // boot loaders write 32. For a kernel with no section headers, GRUB writes three zeros.
             TagType::ElfSections if size_at(0)? != 0 => (body.get(12..)?, size_at(4)?, section),
@@ -87,7 +99,7 @@ impl<'a> Table<'a> {
         is_whole.then_some(Self { rows, row_size, read })
     }
 
-    fn entries(self) -> impl Iterator<Item = Entry> + Clone {
+    fn entries(self) -> impl Iterator<Item = Entry> {
         self.rows.chunks(self.row_size).filter_map(self.read)
     }
 }
@@ -98,6 +110,12 @@ fn map_entry(row: &[u8]) -> Option<Entry> {
         _ => MemoryKind::Reserved,
     };
     Some((span(field(row, 0, 8)?, field(row, 8, 8)?), kind))
+}
+
+fn efi_descriptor(row: &[u8]) -> Option<Entry> {
+    let (start, pages, attributes) = (field(row, 8, 8)?, field(row, 24, 8)?, field(row, 32, 8)?);
+    // GRUB's own heap may be a quarter of RAM. What it has left there for the kernel has other tags.
+    Some(efi::entry(field(row, 0, 4)?, start, pages, attributes, MemoryKind::Usable))
 }
 
 fn module(row: &[u8]) -> Option<Entry> {

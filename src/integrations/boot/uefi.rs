@@ -1,35 +1,12 @@
 //! UEFI's memory map, as the crate `uefi` gives it.
-//!
-//! Section 7.2 of the UEFI specification, version 2.10, defines the types and the attributes. Most
-//! attributes say how memory can be mapped, and not how it is mapped now. So free memory that is
-//! marked read-only, read-protected or execute-protected is free all the same.
 
 use core::ops::Range;
 
 use lock_api::RawMutex;
-use uefi::mem::memory_map::{MemoryAttribute, MemoryDescriptor, MemoryMap, MemoryType};
+use uefi::mem::memory_map::{MemoryDescriptor, MemoryMap};
 
-use super::{Entry, span, with_reserved};
+use super::{Entry, Visit, efi};
 use crate::{KernelHeap, MemoryKind, Platform, RegionError};
-
-/// UEFI counts in pages of this size on every processor.
-const UEFI_PAGE: u64 = 4096;
-
-/// Memory with any of these attributes is not for a heap, whatever its type is. The firmware still
-/// uses it, or it is kept for a device, keeps its contents without power, or may be unplugged.
-const SET_ASIDE: MemoryAttribute = MemoryAttribute::RUNTIME
-    .union(MemoryAttribute::SPECIAL_PURPOSE)
-    .union(MemoryAttribute::NON_VOLATILE)
-    .union(MemoryAttribute::HOT_PLUGGABLE);
-
-/// The ways to map memory other than with an ordinary cache, which atomic instructions may need.
-/// Despite its name, `WRITE_PROTECT` is one of them. `ISA_VALID` marks one of the processor's own.
-const NOT_WRITE_BACK: MemoryAttribute = MemoryAttribute::UNCACHEABLE
-    .union(MemoryAttribute::WRITE_COMBINE)
-    .union(MemoryAttribute::WRITE_THROUGH)
-    .union(MemoryAttribute::UNCACHABLE_EXPORTED)
-    .union(MemoryAttribute::WRITE_PROTECT)
-    .union(MemoryAttribute::ISA_VALID);
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Adds the conventional memory of UEFI's map, less the `reserved` physical ranges, as
@@ -65,21 +42,14 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         map: &dyn MemoryMap,
         reserved: &[Range<u64>],
     ) -> Result<usize, RegionError> {
-        let entries = with_reserved(map.entries().map(entry), reserved)?;
+        let entries = |visit: Visit<'_>| map.entries().map(entry).for_each(visit);
         // SAFETY: by this function's contract.
-        unsafe { self.add_map(offset, entries) }
+        unsafe { self.add_boot_map(offset, &entries, reserved) }
     }
 }
 
 fn entry(descriptor: &MemoryDescriptor) -> Entry {
-    let attributes = descriptor.att;
-    let is_uncached =
-        attributes.intersects(NOT_WRITE_BACK) && !attributes.contains(MemoryAttribute::WRITE_BACK);
-    let kind = match descriptor.ty {
-        _ if is_uncached || attributes.intersects(SET_ASIDE) => MemoryKind::Reserved,
-        MemoryType::CONVENTIONAL => MemoryKind::Usable,
-        MemoryType::BOOT_SERVICES_CODE | MemoryType::BOOT_SERVICES_DATA => MemoryKind::Reclaimable,
-        _ => MemoryKind::Reserved,
-    };
-    (span(descriptor.phys_start, descriptor.page_count.saturating_mul(UEFI_PAGE)), kind)
+    let &MemoryDescriptor { ty, phys_start, page_count, att, .. } = descriptor;
+    // The loader is the caller.
+    efi::entry(ty.0.into(), phys_start, page_count, att.bits(), MemoryKind::Reserved)
 }

@@ -54,7 +54,9 @@ impl<F: FrameAllocator<Size4KiB> + FrameDeallocator<Size4KiB> + Copy> PageTables
     /// - All physical memory stays mapped at `offset`, paging has four levels, and PCIDs are off.
     /// - If this CPU has `EFER.NXE` set, every CPU that uses the window has. The pages are then marked
     ///   as not executable, and that bit faults on a CPU without it.
-    /// - The top table that is active now is never freed.
+    /// - The top table that is active now can be written at `offset`, and is never freed or reclaimed.
+    ///   UEFI firmware such as EDK2 maps its own tables read-only, and Limine's are in reclaimable
+    ///   memory. So first switch to a copy of that table, as `examples/uefi` does.
     /// - Nothing else changes or borrows the entries that lead to the heap's window, and each is zero
     ///   or leads to a table: give the window a top-level entry of its own. Every address space that
     ///   uses the heap shares the tables below that entry.

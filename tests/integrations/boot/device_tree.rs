@@ -1,12 +1,15 @@
 //! The memory of a flattened device tree.
 
 use std::ops::Range;
-use std::slice;
+use std::{ptr, slice};
 
-use dtoolkit::fdt::Fdt;
+use kheap::DeviceTreeError::{
+    self, BadProperty, BootedByUefi, Damaged, NoMemoryNode, NotATree, Region,
+};
 use kheap::RegionError;
 
 use super::{BACKWARD, Machine, VIRTUAL};
+use crate::Kernel;
 
 /// Where the firmware puts the tree. It crosses into a second page.
 const ADDRESS: usize = 0x20_0ff0;
@@ -17,9 +20,11 @@ enum Part {
     Begin(&'static str),
     Cells(&'static str, &'static [u32]),
     Text(&'static str, &'static str),
+    /// What firmware leaves in place of a part that it removes.
+    Deleted,
     End,
 }
-use Part::{Begin, Cells, End, Text};
+use Part::{Begin, Cells, Deleted, End, Text};
 
 /// The RAM from 1 MiB to 4 MiB, in the cells that a root node has unless it says otherwise.
 const MEMORY: &[Part] = &[
@@ -50,6 +55,7 @@ fn flatten(reservations: &[u32], parts: &[Part]) -> Vec<u8> {
             Begin(name) => [big_endian(&[1]), format!("{name}\0").into()].concat(),
             Cells(name, cells) => property(name, big_endian(cells)),
             Text(name, text) => property(name, format!("{text}\0").into()),
+            Deleted => big_endian(&[4]),
             End => big_endian(&[2]),
         });
         nodes.resize(nodes.len().next_multiple_of(4), 0);
@@ -76,8 +82,17 @@ fn flatten(reservations: &[u32], parts: &[Part]) -> Vec<u8> {
 
 const IMAGE: Range<u64> = 0x10_0000..0x17_f123;
 const RESERVED: Range<u64> = 0x3f_0000..0x40_0000;
+/// What those two and the tree leave of [`MEMORY`].
+const PLAIN: [Range<u64>; 2] = [0x18_0000..0x20_0000, 0x20_2000..0x3f_0000];
 
-fn boot(reservations: &[u32], parts: &[&[Part]]) -> (Machine, Result<usize, RegionError>) {
+#[track_caller]
+fn check_refused(parts: &[&[Part]], error: DeviceTreeError) {
+    let (machine, added) = boot(&[], parts);
+    assert_eq!(added, Err(error), "{parts:x?}");
+    machine.check(&[]);
+}
+
+fn boot(reservations: &[u32], parts: &[&[Part]]) -> (Machine, Result<usize, DeviceTreeError>) {
     boot_with(&flatten(reservations, &parts.concat()), IMAGE, RESERVED)
 }
 
@@ -85,13 +100,12 @@ fn boot_with(
     blob: &[u8],
     image: Range<u64>,
     reserved: Range<u64>,
-) -> (Machine, Result<usize, RegionError>) {
+) -> (Machine, Result<usize, DeviceTreeError>) {
     let machine = Machine::with_data(ADDRESS, blob);
     // SAFETY: the tree is at that address, and the rest of the memory is unused.
     let added = unsafe {
-        let blob = slice::from_raw_parts(machine.offset().add(ADDRESS), blob.len());
-        let tree = Fdt::new(blob).unwrap();
-        machine.heap.add_device_tree_memory(machine.offset(), tree, image, &[reserved])
+        let tree = machine.offset().add(ADDRESS);
+        machine.heap.add_device_tree(machine.offset(), tree, image, &[reserved])
     };
     (machine, added)
 }
@@ -171,25 +185,139 @@ fn a_tree_that_cannot_be_trusted_gives_an_error_and_adds_nothing() {
     let claim = |cells, reg| {
         vec![Begin("reserved-memory"), cells, Begin("claim"), Cells("reg", reg), End, End]
     };
-    for damaged in [
-        claim(Cells("#size-cells", &[1]), &[0, 0x30_0000]),
-        claim(Cells("#size-cells", &[u32::MAX]), &[0, 0x30_0000, 0x1000]),
-        claim(Cells("#address-cells", &[0]), &[0x1000]),
-        claim(Cells("#address-cells", &[3]), &[1, 0, 0, 0x1000]),
-        claim(Cells("ranges", &[0, 0, 0, 0x30_0000, 0x1000]), &[0, 0, 0x1000]),
-        claim(Cells("ranges", &[0, 0, 0]), &[0, 0x30_0000, 0x1000]),
-        chosen(&[Cells("linux,initrd-start", &[0x30_0000])]),
-        chosen(&[Cells("linux,initrd-start", &[0x30_0000]), Cells("linux,initrd-end", &[0x1000])]),
-        chosen(&[Cells("linux,usable-memory-range", &[0, 0x30_0000])]),
-        chosen(&[Cells("linux,elfcorehdr", &[0, 0x30_0000])]),
-        vec![Begin("memory@400000"), Cells("linux,usable-memory", &[0, 0x40_0000]), End],
-        vec![Begin("memory@100000000000000"), Cells("reg", &[1 << 24, 0, 0x10_0000]), End],
+    let (start, end) = ("linux,initrd-start", "linux,initrd-end");
+    let short = |name| (chosen(&[Cells(name, &[0, 0x30_0000])]), name);
+    let usable = "linux,usable-memory";
+    for (damaged, name) in [
+        (claim(Cells("#size-cells", &[1]), &[0, 0x30_0000]), "reg"),
+        (claim(Cells("#size-cells", &[u32::MAX]), &[0, 0x30_0000, 0x1000]), "#size-cells"),
+        (claim(Cells("#address-cells", &[0]), &[0x1000]), "#address-cells"),
+        (claim(Cells("#address-cells", &[3]), &[1, 0, 0, 0x1000]), "reg"),
+        (claim(Cells("ranges", &[0, 0, 0, 0x30_0000, 0x1000]), &[0, 0, 0x1000]), "ranges"),
+        (claim(Cells("ranges", &[0, 0, 0]), &[0, 0x30_0000, 0x1000]), "ranges"),
+        (chosen(&[Cells(start, &[0x30_0000])]), end),
+        (chosen(&[Cells(end, &[0x30_0000])]), start),
+        (chosen(&[Cells(start, &[0x30_0000]), Cells(end, &[0x1000])]), end),
+        short("linux,usable-memory-range"),
+        short("linux,elfcorehdr"),
+        (vec![Begin("memory@400000"), Cells(usable, &[0, 0x40_0000]), End], usable),
     ] {
-        let (machine, added) = boot(&[], &[MEMORY, &damaged]);
-        assert_eq!(added, Err(RegionError::BadAddress), "{damaged:x?}");
-        machine.check(&[]);
+        check_refused(&[MEMORY, &damaged], BadProperty(name));
+        assert!(BadProperty(name).to_string().contains(name));
     }
-    assert_eq!(boot(&[], &[]).1, Err(RegionError::TooSmall));
+    let beyond = [Begin("memory@100000000000000"), Cells("reg", &[1 << 24, 0, 0x10_0000]), End];
+    check_refused(&[MEMORY, &beyond], Region(RegionError::BadAddress));
+    check_refused(&[MEMORY, &[Cells("#size-cells", &[2])]], Damaged);
+}
+
+/// A board's tree is like this until its firmware has measured the RAM.
+#[test]
+fn a_tree_that_firmware_has_not_filled_in_says_so() {
+    check_refused(&[], NoMemoryNode);
+    for property in [Cells("reg", &[0, 0, 0]), Text("device_type", "memory")] {
+        check_refused(&[&[Begin("memory@0"), property, End]], NoMemoryNode);
+    }
+}
+
+#[test]
+fn names_may_break_the_specifications_rules() {
+    let device = [
+        Begin("regulator-with-a-name-of-over-31-characters@"),
+        Cells("regulator-over-current-protection", &[]),
+        Cells("reg*", &[1]),
+        End,
+    ];
+    // Its first property only starts like the one that counts.
+    let memory = [Begin("memory"), Cells("reg-names", &[1]), Deleted, MEMORY[2], End];
+    let (machine, added) = boot(&[], &[&device, &[Deleted], &memory]);
+    machine.check_added(added, &PLAIN);
+}
+
+#[test]
+fn a_disabled_memory_node_takes_nothing_from_an_enabled_one() {
+    let over = |status, reg| [Begin("memory@0"), Text("status", status), Cells("reg", reg), End];
+    for reg in [&[0, 0, 0x80_0000][..], &[0]] {
+        let (machine, added) = boot(&[], &[&over("disabled", reg), MEMORY]);
+        machine.check_added(added, &PLAIN);
+    }
+    for status in ["reserved", "fail"] {
+        let (machine, added) = boot(&[], &[&over(status, &[0, 0, 0x30_0000]), MEMORY]);
+        machine.check_added(added, slice::from_ref(&(0x30_0000..0x3f_0000)));
+    }
+}
+
+#[test]
+fn what_an_earlier_kernel_or_a_waiting_cpu_still_needs_is_left_out() {
+    let handed_over = ["linux,kho-fdt", "linux,kho-scratch", "linux,dmcryptkeys"]
+        .map(|name| chosen(&[Cells(name, &[0, 0x30_0ff8, 0x8])]));
+    let cpu = [Begin("cpu@1"), Cells("cpu-release-addr", &[0, 0x30_0ff8]), End];
+    let cpus = [&[Begin("cpus"), Begin("cpu@0"), End][..], &cpu, &[End]].concat();
+    for claim in handed_over.iter().chain([&cpus]) {
+        let (machine, added) = boot(&[], &[MEMORY, claim]);
+        let ours = [0x18_0000..0x20_0000, 0x20_2000..0x30_0000, 0x30_1000..0x3f_0000];
+        machine.check_added(added, &ours);
+    }
+}
+
+#[test]
+fn the_blocks_may_come_in_any_order_and_have_room_behind_them() {
+    let mut blob = flatten(&[0, 0x30_0000, 0, 0x10_0000], MEMORY);
+    // The reservation block moves behind the strings, in a tree of version 16.
+    let (block, end) = (blob[40..72].to_vec(), blob.len().next_multiple_of(8));
+    blob[40..72].fill(0xff);
+    blob.resize(end, 0);
+    blob.extend(block.into_iter().chain([0; 0x1000]));
+    for (field, value) in [(1, blob.len()), (4, end), (5, 16)] {
+        blob[4 * field..][..4].copy_from_slice(&big_endian(&[value as u32]));
+    }
+    let (machine, added) = boot_with(&blob, IMAGE, RESERVED);
+    machine.check_added(added, &[0x18_0000..0x20_0000, 0x20_3000..0x30_0000]);
+}
+
+#[test]
+fn a_blob_that_is_no_whole_tree_gives_an_error() {
+    let (heap, blob) = (<Kernel>::empty(), flatten(&[], MEMORY));
+    // SAFETY: each tree can be read, and all memory is reserved.
+    let add = |tree| unsafe { heap.add_device_tree(ptr::null_mut(), tree, 0..u64::MAX, &[]) };
+    let with = |field: usize, value| {
+        let mut blob = blob.clone();
+        blob[4 * field..][..4].copy_from_slice(&big_endian(&[value]));
+        add(blob.as_ptr())
+    };
+    assert_eq!(add(blob.as_ptr()), Err(Region(RegionError::TooSmall)));
+    assert_eq!([add(ptr::null()), with(0, 0)], [Err(NotATree); 2]);
+    assert_eq!([with(5, 15), with(6, 18)], [Err(Damaged); 2]);
+    for size in 0..blob.len() as u32 {
+        assert_eq!(with(1, size), Err(Damaged), "cut to {size} bytes");
+    }
+    // No word makes the call panic.
+    for field in 2..blob.len() / 4 {
+        assert!([0, 1, 2, 3, 9, u32::MAX].iter().all(|&value| with(field, value).is_err()));
+    }
+}
+
+#[cfg(feature = "dtoolkit")]
+#[test]
+fn a_tree_of_dtoolkits_needs_no_check_and_gives_a_region_error() {
+    let long = [Cells("regulator-over-current-protection", &[])];
+    let uefi = chosen(&[Cells("linux,uefi-system-table", &[0, 0x30_0000])]);
+    let bad = chosen(&[Cells("linux,initrd-start", &[0x30_0000])]);
+    for (blob, expected) in [
+        (flatten(&[], &[&long, MEMORY].concat()), Ok(super::bytes(&PLAIN))),
+        (flatten(&[], &[]), Err(RegionError::TooSmall)),
+        (flatten(&[], &[MEMORY, &uefi].concat()), Err(RegionError::TooSmall)),
+        (flatten(&[], &[MEMORY, &bad].concat()), Err(RegionError::BadAddress)),
+        (vec![0; 3], Err(RegionError::BadAddress)),
+    ] {
+        let machine = Machine::with_data(ADDRESS, &blob);
+        // SAFETY: the tree is at that address, and the rest of the memory is unused.
+        let added = unsafe {
+            let blob = slice::from_raw_parts(machine.offset().add(ADDRESS), blob.len());
+            let tree = dtoolkit::fdt::Fdt::new_unchecked(blob);
+            machine.heap.add_device_tree_memory(machine.offset(), tree, IMAGE, &[RESERVED])
+        };
+        assert_eq!(added, expected);
+    }
 }
 
 #[test]
@@ -220,7 +348,7 @@ fn a_crash_kernel_gets_only_what_its_tree_allows() {
         machine.check_added(added, &ours);
     }
     for nothing in [within(&[]), within(&[0, 0x40_0000, 0])] {
-        assert_eq!(boot(&[], &[&all, &nothing]).1, Err(RegionError::TooSmall));
+        assert_eq!(boot(&[], &[&all, &nothing]).1, Err(Region(RegionError::TooSmall)));
     }
 }
 
@@ -230,16 +358,14 @@ fn memory_that_may_be_unplugged_or_is_a_devices_is_left_out() {
         let other =
             [Begin("memory@400000"), property, Cells("reg", &[0, 0x40_0000, 0x1_0000]), End];
         let (machine, added) = boot(&[], &[MEMORY, &other]);
-        machine.check_added(added, &[0x18_0000..0x20_0000, 0x20_2000..0x3f_0000]);
+        machine.check_added(added, &PLAIN);
     }
 }
 
 #[test]
 fn the_memory_nodes_count_for_nothing_after_uefi() {
     let uefi = chosen(&[Cells("linux,uefi-system-table", &[0, 0x30_0000])]);
-    let (machine, added) = boot(&[], &[MEMORY, &uefi]);
-    assert_eq!(added, Err(RegionError::TooSmall));
-    machine.check(&[]);
+    check_refused(&[MEMORY, &uefi], BootedByUefi);
 }
 
 #[test]
@@ -247,7 +373,7 @@ fn a_range_that_would_protect_nothing_gives_an_error_and_adds_nothing() {
     let mistakes = [(VIRTUAL, RESERVED), (BACKWARD, RESERVED), (IMAGE, VIRTUAL), (IMAGE, BACKWARD)];
     for (image, reserved) in mistakes {
         let (machine, added) = boot_with(&flatten(&[], MEMORY), image, reserved);
-        assert_eq!(added, Err(RegionError::BadAddress));
+        assert_eq!(added, Err(Region(RegionError::BadAddress)));
         machine.check(&[]);
     }
 }

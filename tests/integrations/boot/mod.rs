@@ -6,7 +6,7 @@
 
 #[cfg(feature = "bootloader_api")]
 mod bootloader;
-#[cfg(feature = "dtoolkit")]
+#[cfg(feature = "device-tree")]
 mod device_tree;
 #[cfg(feature = "limine")]
 mod limine;
@@ -15,10 +15,11 @@ mod multiboot2;
 #[cfg(feature = "uefi")]
 mod uefi;
 
+use std::fmt::Debug;
 use std::ops::Range;
 use std::{iter, slice};
 
-use kheap::{Frames, MemoryKind, PAGE_SIZE, RegionError};
+use kheap::{Frames, MemoryKind, PAGE_SIZE};
 
 use crate::{Kernel, MIB, Memory};
 
@@ -80,7 +81,7 @@ impl Machine {
 
     /// As [`check`](Self::check), after a call that must have added exactly `ours`.
     #[track_caller]
-    fn check_added(&self, added: Result<usize, RegionError>, ours: &[Range<u64>]) {
+    fn check_added(&self, added: Result<usize, impl Debug + PartialEq>, ours: &[Range<u64>]) {
         assert_eq!(added, Ok(bytes(ours)));
         self.check(ours);
     }

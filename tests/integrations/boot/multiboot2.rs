@@ -1,6 +1,7 @@
 //! The boot information of Multiboot2.
 
 use std::ops::Range;
+use std::slice;
 
 use kheap::RegionError;
 use multiboot2::{BootInformation, TagType};
@@ -102,6 +103,8 @@ fn information_that_cannot_be_trusted_gives_an_error_and_adds_nothing() {
             with_map(TagType::Mmap, &[24, 0, 0, 1 << 24, 0x10_0000, 0, 1, 0]),
             RegionError::BadAddress,
         ),
+        (with_map(TagType::EfiMmap, &[0, 1]), RegionError::BadAddress),
+        (with_map(TagType::EfiMmap, &[48, 1, 7, 0, 0x30_0000, 0]), RegionError::BadAddress),
         (with_map(TagType::Module, &[]), RegionError::BadAddress),
         (with_map(TagType::Module, &[0x30_0000]), RegionError::BadAddress),
         (with_map(TagType::Module, &[0x30_0000, 0x4000, 0]), RegionError::BadAddress),
@@ -112,6 +115,33 @@ fn information_that_cannot_be_trusted_gives_an_error_and_adds_nothing() {
         let (machine, added) = boot(&tags);
         assert_eq!(added, Err(error), "{tags:x?}");
         machine.check(&[]);
+    }
+}
+
+/// GRUB calls all of these available in its own map.
+#[test]
+fn the_firmwares_map_holds_back_what_the_boot_loaders_does_not() {
+    const WRITE_BACK: u32 = 8;
+    const SPECIFIC_PURPOSE: u32 = 1 << 18;
+    let descriptors = [
+        (2, 0x10_0000, 0x180, WRITE_BACK), // the loader's data
+        (1, 0x28_0000, 0x80, WRITE_BACK),  // the loader's code
+        (3, 0x30_0000, 0x80, WRITE_BACK),  // the boot services' code
+        (4, 0x38_0000, 0x80, WRITE_BACK),  // the boot services' data
+        (7, 0x40_0000, 0x100, WRITE_BACK | SPECIFIC_PURPOSE),
+        (7, 0x50_0000, 0x200, WRITE_BACK),
+    ];
+    let words = descriptors.map(|(ty, start, pages, attributes)| {
+        [ty, 0, start, 0, 0, 0, pages, 0, attributes, 0, !0, !0]
+    });
+    let firmwares = (TagType::EfiMmap, [&[48, 1], words.as_flattened()].concat());
+    let grubs = (TagType::Mmap, vec![24, 0, 0x10_0000, 0, 0x60_0000, 0, 1, 0]);
+    let module = (TagType::Module, vec![0x3f_0000, 0x40_0000, 0]);
+    for tags in [&[grubs, firmwares.clone(), module.clone()][..], &[module, firmwares]] {
+        let (machine, added) = boot(tags);
+        let ours = [0x18_0000..0x20_0000, 0x20_2000..0x30_0000, 0x51_0000..0x70_0000];
+        machine.check_added(added, &ours);
+        machine.check_reclaims(&ours, slice::from_ref(&(0x30_0000..0x3f_0000)));
     }
 }
 

@@ -18,15 +18,16 @@ const NEED_SWAP: [&str; 4] = ["spin", "spinning_top", "use_spin", "use_spin_nigh
 const ALIASES: [&str; 5] =
     ["alloc_ref", "const_mut_refs", "spinning_top", "use_spin", "use_spin_nightly"];
 /// The features for boot protocols. Their crates are slow to build, and choose their own targets and
-/// compilers. An example builds each of them without the others.
-const BOOT: [&str; 5] = ["bootloader_api", "dtoolkit", "limine", "multiboot2", "uefi"];
+/// compilers. An example builds each protocol without the others.
+const BOOT: [&str; 6] =
+    ["bootloader_api", "device-tree", "dtoolkit", "limine", "multiboot2", "uefi"];
 /// The other features that need a newer compiler than the library's oldest.
 const NEED_NEWER_RUST: [&str; 2] = ["lock_api-05", "nightly"];
 
 pub fn all(run: &Run<'_>) {
     let library = &run.library;
     run.report.step("each feature alone", |shell| {
-        let left_out = [ALIASES, BOOT].concat();
+        let left_out = [&ALIASES[..], &BOOT].concat();
         for name in library.features.iter().filter(|name| !left_out.contains(&name.as_str())) {
             check(run, shell, Target::X86_64, &format!("--features={name}"))?;
         }
@@ -50,8 +51,8 @@ pub fn all(run: &Run<'_>) {
             run.report.step(&name, |shell| {
                 let mut cargo = command("rustup");
                 cargo.args(["run", version, "cargo", "check", "--locked", "--package=kheap"]);
-                // Of the boot protocols, the first is held to this compiler too.
-                let features = library.features_except(&[&NEED_NEWER_RUST, &BOOT[1..]].concat());
+                // Of the boot protocols, the first two are held to this compiler too.
+                let features = library.features_except(&[&NEED_NEWER_RUST, &BOOT[2..]].concat());
                 shell.run(cargo.args(["--target-dir=target/cross", &features]))
             });
         }

@@ -19,7 +19,7 @@ pub fn all_but_riscv(run: &Run<'_>) {
         Example::Limine.build(shell, run.toolchain()).map(drop)
     });
     boot(run, Example::Multiboot2, 1, "the module is intact");
-    boot(run, Example::Uefi, 1, "the memory map is intact");
+    boot(run, Example::Uefi, 1, "a block of 2 MiB is mapped");
     boot(run, Example::Aarch64, 4, "4 CPUs took");
 }
 

@@ -17,12 +17,12 @@ const PLAIN_DEPENDENCIES: &str = r#"--config=profile.test.package."*".opt-level=
 
 /// Cargo and the arguments for the tests of `core`'s `Allocator`, which is unstable.
 ///
-/// The features for boot protocols are left out. They depend on procedural macros, which Cargo would
+/// The boot protocols' crates are left out. They depend on procedural macros, which Cargo would
 /// compile again each time that `RUSTC_BOOTSTRAP` changes.
 pub fn unstable() -> (Command, Vec<&'static str>) {
     let mut cargo = shell::cargo();
     cargo.env("RUSTC_BOOTSTRAP", "1");
-    let features = "--features=nightly,checked,allocator-api2,allocator-api2-04";
+    let features = "--features=nightly,checked,allocator-api2,allocator-api2-04,device-tree";
     (cargo, vec!["--test=integrations", features, "--profile=dev"])
 }
 
