@@ -154,3 +154,14 @@ fn critical_sections_guard_a_heap_with_one_cache_or_none() {
     assert_ne!(cached_after_sharing::<1>(), 0);
     share_a_locked_heap::<Lock>();
 }
+
+/// Code that named `spinning_top`'s types behind `linked_list_allocator`'s heap names these instead.
+#[test]
+fn the_default_mutex_and_its_guard_can_be_named() {
+    use kheap::lock_api::{Mutex, MutexGuard};
+
+    let heap = LockedHeap::empty();
+    let mutex: &Mutex<kheap::DefaultLock, kheap::Heap> = &heap;
+    let _guard: MutexGuard<'_, kheap::DefaultLock, kheap::Heap> = heap.lock();
+    assert!(mutex.is_locked());
+}

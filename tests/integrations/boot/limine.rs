@@ -48,10 +48,11 @@ fn usable_memory_comes_at_once_and_only_the_bootloaders_later() {
     for mistake in [VIRTUAL, BACKWARD] {
         assert_eq!(add(&machine, &entries, &[mistake]), Err(RegionError::BadAddress));
     }
-    let added = add(&machine, &entries, slice::from_ref(&(0x30_0000..0x38_0000)));
+    // The second is like a device tree's reserved memory, which UEFI lists as the boot services' data.
+    let added = add(&machine, &entries, &[0x30_0000..0x38_0000, 0x18_0000..0x20_0000]);
     let ours = [0x1000..0x9_f000, 0x20_0000..0x30_0000, 0x38_0000..0x50_0000];
     machine.check_added(added, &ours);
-    machine.check_reclaims(&ours, slice::from_ref(&(0x10_0000..0x20_0000)));
+    machine.check_reclaims(&ours, slice::from_ref(&(0x10_0000..0x18_0000)));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::ensure;
 use runner_options::Machine;
 
-use super::{Run, leaks, readme};
+use super::{Run, leaks, tour};
 use crate::kernel::{self, Allocator, Demo, Scenario, name};
 use crate::shell::Shell;
 use crate::soak;
@@ -100,7 +100,7 @@ pub fn demos(run: &Run<'_>) {
             }
             let printed = shell.read(&mut demo.command(shell, run.toolchain())?)?;
             shell.say(&printed);
-            readme::check_tour(&printed)
+            tour::check_tour(&printed)
         });
     }
     run.report.step("demo: leak, and its log symbolized", |shell| leaks::check(run, shell));

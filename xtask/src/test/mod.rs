@@ -11,8 +11,8 @@ mod leaks;
 mod lint;
 mod manifests;
 mod package;
-mod readme;
 mod report;
+mod tour;
 
 use std::sync::{Mutex, OnceLock};
 use std::thread;

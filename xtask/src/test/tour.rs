@@ -1,4 +1,4 @@
-//! Keeps the demo's output in the README in step with what the demo prints.
+//! Keeps the demo's output in the manual in step with what the demo prints.
 
 use std::fs;
 
@@ -6,25 +6,27 @@ use anyhow::{Context, Result, ensure};
 
 use crate::shell::repo;
 
+const PAGE: &str = "docs/demo.md";
+
 /// A clause with one of these words holds figures that depend on the firmware or on timing.
 const VARYING: [&str; 8] =
     ["RAM", "free", "before", "allocated", "freed", "slabdata", "use", "largest"];
 const UNITS: [&str; 4] = ["B", "KiB", "MiB", "GiB"];
 
-/// Checks that the README shows `printed`, which is the output of the tour on four CPUs.
+/// Checks that the manual shows `printed`, which is the output of the tour on four CPUs.
 pub fn check_tour(printed: &str) -> Result<()> {
     compare(&tour()?, printed)
 }
 
 fn tour() -> Result<String> {
-    let readme = fs::read_to_string(repo("README.md"))?;
-    let block = || readme.split_once("## The demo")?.1.split_once("```text\n")?.1.split_once("```");
-    Ok(block().context("the README has no output of the demo")?.0.into())
+    let page = fs::read_to_string(repo(PAGE))?;
+    let block = || page.split_once("## The tour")?.1.split_once("```text\n")?.1.split_once("```");
+    Ok(block().context("the demo's page has no output of the tour")?.0.into())
 }
 
 fn compare(shown: &str, printed: &str) -> Result<()> {
     let [mut shown, mut printed] = [shown, printed].map(|text| {
-        // The README leaves out the rows of the size classes.
+        // The page leaves out the rows of the size classes.
         text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("size-"))
     });
     loop {
@@ -33,7 +35,7 @@ fn compare(shown: &str, printed: &str) -> Result<()> {
             (ours, theirs) => (ours.unwrap_or_default(), theirs.unwrap_or_default()),
         };
         let is_same = steady_words(ours) == steady_words(theirs);
-        ensure!(is_same, "README.md shows\n  {ours}\nwhere the demo prints\n  {theirs}");
+        ensure!(is_same, "{PAGE} shows\n  {ours}\nwhere the demo prints\n  {theirs}");
     }
 }
 
