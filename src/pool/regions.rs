@@ -79,6 +79,26 @@ impl Pool {
         }
     }
 
+    /// Adds new pages, of which a block needs the first `needed`, and returns a free page of their stretch. Those
+    /// before that one go straight to the bins, so that a large block is not cut into buddy blocks and joined again.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_memory`](Self::add_memory), with at least `needed` whole pages.
+    pub(crate) unsafe fn add_pages(&mut self, mut bytes: Block, needed: usize) -> Page {
+        let rest = bytes.split_off(needed.saturating_sub(1) * PAGE_SIZE);
+        let page = Page::containing(rest.start());
+        // SAFETY: by this function's contract.
+        unsafe {
+            if bytes.size() != 0 {
+                self.welcome(&bytes);
+                self.give_sections(bytes);
+            }
+            self.add_memory(rest);
+        }
+        page
+    }
+
     /// Takes the largest free block of a memory source's pages, if it has at least `least`, and forgets
     /// its memory.
     pub(crate) fn remove_mapped(&mut self, least: usize) -> Option<Block> {

@@ -337,7 +337,7 @@ impl Map {
     #[cold]
     #[inline(never)]
     fn search_neighbour(&self, region: &Region, address: usize) -> Option<&Record> {
-        let other = self.regions.find(address)?;
+        let other = self.find(address)?;
         if region.continues(other) { other.record(address) } else { None }
     }
 

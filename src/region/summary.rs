@@ -83,7 +83,7 @@ impl Region {
                 fill(first, head);
                 let mut rest = middle;
                 if let Plane::Absent = plane {
-                    rest.iter().for_each(|summary| fill(summary, usize::MAX));
+                    rest.iter().for_each(|summary| summary[plane as usize].store(filled, Relaxed));
                     rest = &[];
                 }
                 while let [summary, later @ ..] = rest {
@@ -99,13 +99,20 @@ impl Region {
     /// The first of `pages`, which are in this region, whose bit in `plane` has this value.
     #[inline(never)]
     pub(crate) fn first_with(&self, plane: Plane, pages: Range<Page>, value: bool) -> Option<Page> {
-        let (words, lowest) = (self.summaries(pages.clone()), pages.start.number() / WORD_PAGES);
         let flip = if value { 0 } else { usize::MAX };
-        // SAFETY: by the module's invariant, nobody writes the word meanwhile.
-        Self::first_of(
-            pages,
-            |index| unsafe { *words[index - lowest][plane as usize].as_ptr() } ^ flip,
-        )
+        let (mut rest, mut wanted) =
+            (self.summaries(pages.clone()), usize::MAX << (pages.start.number() % WORD_PAGES));
+        while let [summary, later @ ..] = rest {
+            // SAFETY: by the module's invariant, nobody writes the word meanwhile.
+            let bits = (unsafe { *summary[plane as usize].as_ptr() } ^ flip) & wanted;
+            if bits != 0 {
+                let index = (pages.end.number() - 1) / WORD_PAGES - later.len();
+                let page = Page::new(index * WORD_PAGES + bits.trailing_zeros() as usize);
+                return if page < pages.end { Some(page) } else { None };
+            }
+            (rest, wanted) = (later, usize::MAX);
+        }
+        None
     }
 
     /// The first of `pages` whose bit is set in the word that `word` gives for its index.

@@ -156,8 +156,8 @@ pub(super) fn trim(heap: &dyn Grower) -> usize {
 /// The request is served in the hold that adds the pages, so no other CPU can take them first.
 fn extend(heap: &dyn Grower, need: &mut Need, wanted: &Reservation) -> Result<Block, AllocError> {
     let (mut found, reserved) = (None, reserve(heap, wanted)?);
-    map_for_pool(heap, &reserved, wanted.least, &mut |core| {
-        found = need.serve(core, Some(Page::containing(reserved.start)));
+    map_for_pool(heap, &reserved, wanted.least, &mut |core, page| {
+        found = need.serve(core, Some(page));
     });
     if found.is_some() {
         fill_holes(heap, Page::containing(reserved.start), wanted.extra);
@@ -174,19 +174,19 @@ fn fill_holes(heap: &dyn Grower, end: Page, mut most: usize) {
     while let Some(extra) = most.checked_sub(least)
         && let Ok(hole) =
             reserve(heap, &Reservation { area: 0, least, extra, align: least, unmapped: 0, place })
-        && map_for_pool(heap, &hole, 0, &mut |_| {})
+        && map_for_pool(heap, &hole, 0, &mut |_, _| {})
     {
         most -= hole.pages;
     }
 }
 
 /// Maps pages that were set aside, of which a request needs `least`. If that works, it gives them to the
-/// pool and runs `then` in the same hold of the lock.
+/// pool and runs `then` in the same hold of the lock, with a free page of their stretch.
 fn map_for_pool(
     heap: &dyn Grower,
     reserved: &Reserved,
     least: usize,
-    then: &mut dyn FnMut(&mut Core),
+    then: &mut dyn FnMut(&mut Core, Page),
 ) -> bool {
     let Reserved { mapper, start, pages } = *reserved;
     // SAFETY: the pages were set aside just now.
@@ -206,9 +206,9 @@ fn map_for_pool(
             return window.areas[0].release(&core.pool, start, pages);
         }
         // SAFETY: the pages are whole, and their records are blank.
-        unsafe { core.pool.add_memory(bytes()) };
+        let page = unsafe { core.pool.add_pages(bytes(), least) };
         window.arrivals = window.arrivals.wrapping_add(pages - least);
-        then(core);
+        then(core, page);
     });
     is_mapped
 }
