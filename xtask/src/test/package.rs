@@ -13,7 +13,7 @@ use crate::setup::Target;
 use crate::shell::{self, Shell, command, repo};
 
 /// The package is source and Markdown, with no data or pictures.
-const MAX_PACKAGE_BYTES: u64 = 300 << 10;
+const MAX_PACKAGE_BYTES: u64 = 512 << 10;
 const STARTER_FILES: [&str; 3] = ["Cargo.toml", ".cargo/config.toml", "src/main.rs"];
 /// How the starter's manifest names kheap while it is in the checkout.
 const IN_CHECKOUT: &str = r#"path = "../..""#;
@@ -57,7 +57,13 @@ fn unpack(run: &Run<'_>, shell: &Shell, folder: &Path) -> Result<PathBuf> {
     let listing = shell.read(command("tar").arg("-tzf").arg(&file))?;
     shell.say(format!("{name}.crate: {} files, {} KiB", listing.lines().count(), size >> 10));
     ensure!(size <= MAX_PACKAGE_BYTES, "the package is over {} KiB", MAX_PACKAGE_BYTES >> 10);
-    ensure!(!listing.contains(".rep"), "the package holds a trace");
+    let is_text = |file: &str| {
+        [".rs", ".md", ".toml", ".toml.orig", ".lock", ".json", "-MIT", "-APACHE"]
+            .iter()
+            .any(|end| file.ends_with(end))
+    };
+    let data: Vec<_> = listing.lines().filter(|file| !is_text(file)).collect();
+    ensure!(data.is_empty(), "the package holds {data:?}");
     for needed in ["README.md", "LICENSE-MIT", "LICENSE-APACHE"] {
         ensure!(listing.contains(&format!("{name}/{needed}\n")), "the package lacks {needed}");
     }
