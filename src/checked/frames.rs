@@ -4,6 +4,7 @@
 //! took each page, for the lists of leaks.
 
 use core::ptr::NonNull;
+use core::sync::atomic::AtomicUsize;
 
 use lock_api::RawMutex;
 
@@ -16,6 +17,8 @@ use crate::{AllocError, CacheName, Frames, FreeError, KernelHeap, PAGE_SIZE, Pla
 
 /// Pages and frames. Each call is that of [`KernelHeap`], and what it hands out is in the
 /// [lists of leaks](Self::leaks_since) with its call site. There are no red zones and no poison.
+/// The errors are the same too, but the quarantine is emptied before a refusal, and
+/// [`fail_nth`](Self::fail_nth) counts the requests.
 ///
 /// A call that allocates or frees takes the lock for each page, whose record has 36 bytes of a table.
 /// If that table cannot grow, the pages are still handed out, and a list says how many it lacks.
@@ -27,10 +30,6 @@ impl<P: Platform, const CPUS: usize, L: RawMutex + Sync, H: Hooks, R: RawMutex>
     Checked<KernelHeap<P, CPUS, L>, H, R>
 {
     /// As [`KernelHeap::alloc_pages`].
-    ///
-    /// # Errors
-    ///
-    /// As for that, once the quarantine is empty, or by [`fail_nth`](Self::fail_nth).
     // Neither call that allocates is inlined, so that the first return address is in the caller.
     #[inline(never)]
     pub fn alloc_pages(&self, count: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
@@ -41,10 +40,6 @@ impl<P: Platform, const CPUS: usize, L: RawMutex + Sync, H: Hooks, R: RawMutex>
     }
 
     /// As [`KernelHeap::free_pages`].
-    ///
-    /// # Errors
-    ///
-    /// As for that.
     ///
     /// # Safety
     ///
@@ -57,24 +52,17 @@ impl<P: Platform, const CPUS: usize, L: RawMutex + Sync, H: Hooks, R: RawMutex>
         Ok(())
     }
 
-    /// As [`KernelHeap::alloc_frames`].
-    ///
-    /// # Errors
-    ///
-    /// As for that, once the quarantine is empty, or by [`fail_nth`](Self::fail_nth).
+    /// As [`KernelHeap::alloc_frames`]. A list shows the name of the [tag](Frames::tag).
     #[inline(never)]
     pub fn alloc_frames(&self, frames: Frames) -> Result<u64, AllocError> {
         let site = &without_unwinding!(H::call_site());
         let start = self.take_run(site, || self.inner().alloc_frames(frames))?;
-        self.record(Unit::Frame, self.frames_at(start, frames.count()), site, None);
+        let (count, tag) = frames.for_records();
+        self.record(Unit::Frame, self.frames_at(start, count), site, tag.as_ref());
         Ok(start)
     }
 
     /// As [`KernelHeap::free_frames`].
-    ///
-    /// # Errors
-    ///
-    /// As for that.
     ///
     /// # Safety
     ///
@@ -87,11 +75,20 @@ impl<P: Platform, const CPUS: usize, L: RawMutex + Sync, H: Hooks, R: RawMutex>
         Ok(())
     }
 
-    /// As [`KernelHeap::split_frames`]. Both runs keep the call site of the whole.
+    /// As [`KernelHeap::free_frame_range`].
     ///
-    /// # Errors
+    /// # Safety
     ///
     /// As for that.
+    pub unsafe fn free_frame_range(&self, start: u64, count: usize) -> Result<(), FreeError> {
+        let before = self.mark();
+        // SAFETY: the contract is the same.
+        unsafe { self.inner().free_frame_range(start, count) }?;
+        self.forget(self.frames_at(start, count), before);
+        Ok(())
+    }
+
+    /// As [`KernelHeap::split_frames`]. Both runs keep the call site of the whole.
     ///
     /// # Safety
     ///
@@ -106,37 +103,69 @@ impl<P: Platform, const CPUS: usize, L: RawMutex + Sync, H: Hooks, R: RawMutex>
         unsafe { self.inner().split_frames(address, count, first) }
     }
 
-    /// As [`KernelHeap::share_frame`]. The frame keeps the call site of its first owner.
+    /// As [`KernelHeap::share_frames`]. The run keeps the call site of its first owner.
+    pub fn share_frames(&self, start: u64, count: usize) -> Result<usize, FreeError> {
+        self.inner().share_frames(start, count)
+    }
+
+    /// As [`KernelHeap::release_frames`].
     ///
-    /// # Errors
+    /// # Safety
     ///
     /// As for that.
+    pub unsafe fn release_frames(&self, start: u64, count: usize) -> Result<usize, FreeError> {
+        let before = self.mark();
+        // SAFETY: the contract is the same.
+        let owners = unsafe { self.inner().release_frames(start, count) }?;
+        if owners == 0 {
+            self.forget(self.frames_at(start, count), before);
+        }
+        Ok(owners)
+    }
+
+    /// As [`KernelHeap::share_frame`].
     pub fn share_frame(&self, address: u64) -> Result<usize, FreeError> {
-        self.inner().share_frame(address)
+        self.share_frames(address, 1)
     }
 
     /// As [`KernelHeap::release_frame`].
-    ///
-    /// # Errors
-    ///
-    /// As for that.
     ///
     /// # Safety
     ///
     /// As for that.
     pub unsafe fn release_frame(&self, address: u64) -> Result<usize, FreeError> {
-        let before = self.mark();
         // SAFETY: the contract is the same.
-        let owners = unsafe { self.inner().release_frame(address) }?;
-        if owners == 0 {
-            self.forget(self.frames_at(address, 1), before);
-        }
-        Ok(owners)
+        unsafe { self.release_frames(address, 1) }
+    }
+
+    /// As [`KernelHeap::frame_owners`].
+    pub fn frame_owners(&self, frame: u64) -> Result<usize, FreeError> {
+        self.inner().frame_owners(frame)
+    }
+
+    /// As [`KernelHeap::frame_data`].
+    ///
+    /// # Safety
+    ///
+    /// As for that.
+    pub unsafe fn frame_data(&self, start: u64) -> Result<&AtomicUsize, FreeError> {
+        // SAFETY: the contract is the same.
+        unsafe { self.inner().frame_data(start) }
     }
 
     /// As [`KernelHeap::frame_pointer`].
     pub fn frame_pointer(&self, address: u64) -> Option<NonNull<u8>> {
         self.inner().frame_pointer(address)
+    }
+
+    /// As [`KernelHeap::physical_address`].
+    pub fn physical_address(&self, pointer: *const u8) -> Option<u64> {
+        self.inner().physical_address(pointer)
+    }
+
+    /// As [`KernelHeap::available_frames`].
+    pub fn available_frames(&self) -> usize {
+        self.inner().available_frames()
     }
 
     /// The virtual addresses of `count` frames.

@@ -172,7 +172,7 @@ impl Ledger {
     /// allocations keep the table half empty.
     #[inline]
     pub fn are_origins_low(&self) -> bool {
-        self.origins.capacity() == 0 || self.origins.entries().len() > self.origins.capacity() / 2
+        self.origins.entries().len() >= self.origins.capacity() / 2
     }
 
     /// As [`are_origins_low`](Self::are_origins_low), but true only once for each origin that is added.

@@ -69,6 +69,12 @@ impl Frames {
         Self { tag: Some(tag), ..self }
     }
 
+    /// What the checked heap records of a request: its count, and the name of its tag.
+    #[cfg(feature = "checked")]
+    pub(crate) fn for_records(self) -> (usize, Option<crate::engine::named::CacheName>) {
+        (self.count, self.tag.map(|tag| crate::engine::named::CacheName::cut(tag.name())))
+    }
+
     #[inline]
     fn space(self) -> Result<Space, AllocError> {
         let frame = |address: u64| usize::try_from(address >> PAGE_SHIFT).unwrap_or(usize::MAX);

@@ -11,8 +11,6 @@
 //! Invariant: a CPU's private state is touched only by that CPU, with interrupts off. The lock is
 //! taken only with interrupts off, and no hook of the kernel runs while it is held.
 
-#[cfg(feature = "checked")]
-mod asked;
 mod blocks;
 mod describe;
 mod face;

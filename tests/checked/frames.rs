@@ -1,16 +1,18 @@
 //! Pages and frames that are taken through the checked heap.
 
-use std::iter;
-use std::ptr::NonNull;
+use std::collections::BTreeSet;
+use std::ptr::{self, NonNull};
+use std::sync::{Mutex, OnceLock};
+use std::{iter, thread};
 
 use kheap::checked::{CallSite, Checked, Mark, Unit};
 use kheap::{
-    AllocError, Frames, FreeError, Growth, KernelHeap, MemorySource, OwnedFrames, PAGE_SIZE,
-    RawCache,
+    AllocError, FrameTag, Frames, FreeError, Growth, KernelHeap, MemorySource, OwnedFrames,
+    PAGE_SIZE, RawCache,
 };
 use kheap_model::{Memory, Source};
 
-use crate::rig::{Held, Host, Machine, assert_clean, at, layout, site};
+use crate::rig::{Held, Host, Machine, assert_clean, at, layout, site, sized};
 
 const MIB: usize = 1 << 20;
 const FRAME: u64 = PAGE_SIZE as u64;
@@ -88,6 +90,72 @@ fn a_frame_is_listed_until_its_last_owner_has_freed_it() {
         assert_eq!(heap.release_frame(start), Ok(0));
     }
     assert_clean(heap);
+}
+
+#[test]
+fn runs_may_be_shared_whole_and_freed_in_any_pieces() {
+    let heap = heap_of(MIB);
+    let start = take(heap, 1, 8);
+    // SAFETY: the run is this test's, and each owner is released once.
+    unsafe {
+        assert_eq!((heap.share_frames(start, 8), heap.frame_owners(start)), (Ok(2), Ok(2)));
+        assert!(heap.free_frame_range(start, 2).is_err());
+        assert_eq!(heap.release_frames(start, 8), Ok(1));
+        heap.free_frame_range(start + 2 * FRAME, 3).unwrap();
+        assert!(heap.free_frame_range(start, 8).is_err());
+        assert_eq!(listed(heap), [(site(1), Unit::Frame, 5)]);
+        assert_eq!(heap.release_frames(start, 2), Ok(0));
+    }
+    let rest = heap.leaks_since(Mark::START).next().unwrap();
+    let address = heap.physical_address(ptr::without_provenance(rest.address));
+    assert_eq!((rest.blocks, address), (3, Some(start + 5 * FRAME)));
+}
+
+#[test]
+fn a_page_cache_that_has_all_of_memory_is_listed_by_its_tag_and_gives_way() {
+    static PAGE_CACHE: FrameTag = FrameTag::new("page-cache").evict_with(evict);
+    static HEAP: OnceLock<&Heap> = OnceLock::new();
+    static CACHED: Mutex<BTreeSet<u64>> = Mutex::new(BTreeSet::new());
+    fn evict(frame: u64) -> bool {
+        CACHED.lock().unwrap().remove(&frame) && free(HEAP.get().unwrap(), frame, 1).is_ok()
+    }
+
+    let heap = *HEAP.get_or_init(|| heap_of(2 * MIB));
+    at(1);
+    for _ in 0..600 {
+        let frame = heap.alloc_frames(Frames::new(1).tag(&PAGE_CACHE)).unwrap();
+        CACHED.lock().unwrap().insert(frame);
+    }
+    let full = PAGE_CACHE.frames();
+    take(heap, 2, 100);
+    assert!(full > 480 && PAGE_CACHE.frames() <= full - 100);
+    let groups = [(site(1), Unit::Frame, PAGE_CACHE.frames()), (site(2), Unit::Frame, 100)];
+    assert_eq!(listed(heap), groups);
+    let leaks = heap.leaks_since(Mark::START).by_cache();
+    assert!(leaks.to_string().contains(", with tag \"page-cache\"\n  409600 bytes in 100 frames"));
+    assert!(leaks.folded().to_string().contains("\nkheap;frames;tag:page-cache "));
+}
+
+#[test]
+fn threads_that_take_each_others_frames_lose_no_record() {
+    let heap = heap_of(4 * MIB);
+    // The table has its full size before the race.
+    free(heap, take(heap, 1, 300), 300).unwrap();
+    thread::scope(|scope| {
+        for number in 1..=3 {
+            scope.spawn(move || {
+                for round in 0..sized(5000) {
+                    // No CPU caches a run of three, so the next request of any thread may get it.
+                    let run = take(heap, number, 3);
+                    if round != number {
+                        free(heap, run, 3).unwrap();
+                    }
+                }
+            });
+        }
+    });
+    let kept = listed(heap);
+    assert!(kept.len() == 3 && (1..=3).all(|it| kept.contains(&(site(it), Unit::Frame, 3))));
 }
 
 #[test]

@@ -13,9 +13,8 @@ use core::{mem, ptr};
 
 use kernel_demo::heap::GLOBAL;
 use kernel_demo::objects::{INODES, Inode, Object};
-use kernel_demo::{paging, println};
+use kernel_demo::println;
 use kheap::checked::{Leak, Mark, Unit};
-use x86_64::PhysAddr;
 use x86_64::structures::paging::{FrameAllocator, FrameDeallocator, PhysFrame};
 
 use super::units::Bytes;
@@ -119,9 +118,9 @@ fn free_all_since(mark: Mark) {
         // SAFETY: the block has leaked, so nothing uses it.
         unsafe { dealloc(ptr::with_exposed_provenance_mut(block.address), block.layout) };
     }
-    let offset = paging::virtual_address(PhysAddr::zero()).as_u64();
     while let Some(Leak { address, .. }) = GLOBAL.leaks_since(mark).next() {
+        let frame = GLOBAL.physical_address(ptr::without_provenance(address)).expect("a frame");
         // SAFETY: only frames are left, and nothing uses them either.
-        unsafe { GLOBAL.free_frames(address as u64 - offset, 1) }.expect("the frame is live");
+        unsafe { GLOBAL.free_frames(frame, 1) }.expect("the frame is live");
     }
 }
