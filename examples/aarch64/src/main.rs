@@ -45,6 +45,8 @@ extern "C" fn main() -> ! {
     set_up_cpu(0);
 
     let cpus = 1 + (1..CPUS).take_while(|&number| board::start_cpu(number)).count();
+    // SAFETY: the stacks are in the image, all of which is RAM.
+    unsafe { self_check::check_call_sites(start..end, &mut board::Serial) };
     self_check::run(&HEAP, cpus, &kept, &mut board::Serial);
     board::power_off()
 }

@@ -48,6 +48,8 @@ extern "C" fn main(_hart: usize, tree: *const u8) -> ! {
         // SAFETY: each number is given once, and is below `CPUS`.
         cpus += usize::from(cpus < CPUS && unsafe { board::start_hart(hart, cpus) });
     }
+    // SAFETY: the stacks are in the image, all of which is RAM.
+    unsafe { self_check::check_call_sites(start..end, &mut board::Serial) };
     self_check::run(&HEAP, cpus, &kept, &mut board::Serial);
     board::exit(true)
 }

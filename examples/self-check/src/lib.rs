@@ -8,12 +8,18 @@
 
 extern crate alloc;
 
+#[cfg(feature = "call-sites")]
+mod call_sites;
+
 use alloc::vec::Vec;
 use core::fmt::Write;
 use core::hint::{black_box, spin_loop};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use kheap::{Frames, KernelHeap, PAGE_SIZE, Platform};
+
+#[cfg(feature = "call-sites")]
+pub use call_sites::check_call_sites;
 
 /// Memory that the heap must leave alone.
 pub struct Kept {
