@@ -67,6 +67,10 @@ pub use stats::{CacheInfo, Inspect, Owner, PageRun, Stats};
 #[doc = include_str!("../docs/debugging.md")]
 struct Debugging;
 
+#[cfg(all(doctest, feature = "checked", feature = "spin", target_arch = "x86_64"))]
+#[doc = include_str!("../docs/leaks.md")]
+struct FindingLeaks;
+
 #[cfg(all(doctest, feature = "spin", feature = "x86_64", target_arch = "x86_64"))]
 #[cfg(all(feature = "bootloader_api", feature = "allocator-api2", feature = "dtoolkit"))]
 #[cfg(all(feature = "limine", feature = "multiboot2", feature = "uefi"))]

@@ -64,6 +64,8 @@ fn check_saved_log(
 
     let raw: String = printed
         .lines()
+        // A function that was inlined has its caller on a line of its own, far to the right.
+        .filter(|line| !line.starts_with("        "))
         .map(|line| match line.strip_prefix("    0x").and_then(|rest| rest.split_once(' ')) {
             Some((address, _)) => format!("\x1b[32m    0x{address}\x1b[0m\r\n"),
             None => format!("\x1b[1m{line}\x1b[0m\r\n"),

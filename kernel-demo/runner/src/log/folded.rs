@@ -37,8 +37,10 @@ impl Stack {
         let unit = parts.next().filter(|unit| ["blocks", "pages", "frames"].contains(unit))?.into();
         let mut stack =
             Self { unit, functions: Vec::new(), owner: None, bytes: bytes.parse().ok()? };
+        let mut addresses = 0;
         for part in parts {
             if let Some(digits) = part.strip_prefix("0x") {
+                addresses += 1;
                 let labels = labels(u64::from_str_radix(digits, 16).ok()?);
                 // A type such as `[u8; 4]` would be taken for two functions.
                 stack.functions.extend(labels.iter().rev().map(|label| label.replace(';', ",")));
@@ -47,6 +49,9 @@ impl Stack {
             } else {
                 stack.functions.push(part.into());
             }
+        }
+        if addresses != 0 && stack.functions.is_empty() {
+            stack.functions.push(crate::TOO_DEEP.into());
         }
         Some((before, stack))
     }

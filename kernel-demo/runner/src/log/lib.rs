@@ -15,18 +15,25 @@ use anyhow::{Context, Error, Result};
 use folded::{Lists, Stack};
 pub use symbols::Symbols;
 
+/// How many addresses a call site has room for.
+const DEPTH: usize = 8;
+/// Stands for a call site whose addresses do not get out of the allocator.
+const TOO_DEEP: &str = "(all in the allocator: build with opt-level = 1)";
+
 /// A log that is read a line at a time.
 pub struct Log {
     /// The kernel that wrote it.
     pub symbols: Symbols,
     lists: Lists,
     lines: usize,
+    /// How many lines in a row have been an address in the allocator.
+    hidden: usize,
 }
 
 impl Log {
     /// Starts on a log of the kernel in the ELF file `kernel`.
     pub fn new(kernel: &Path) -> Self {
-        Self { symbols: Symbols::new(kernel), lists: Lists::default(), lines: 0 }
+        Self { symbols: Symbols::new(kernel), lists: Lists::default(), lines: 0, hidden: 0 }
     }
 
     /// Returns the next line with its addresses explained, or nothing if it is only an address in the
@@ -36,7 +43,9 @@ impl Log {
         let Some((before, stack)) = Stack::parse(line, |address| self.symbols.labels(address))
         else {
             self.lists.read_border(line, self.lines);
-            return self.symbols.annotate(line);
+            let shown = self.symbols.annotate(line);
+            self.hidden = if shown.is_some() { 0 } else { self.hidden + 1 };
+            return shown.or_else(|| (self.hidden == DEPTH).then(|| format!("    {TOO_DEEP}")));
         };
         let line = format!("{before}{stack}");
         self.lists.add(stack, self.lines);

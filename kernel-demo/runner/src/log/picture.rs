@@ -29,7 +29,7 @@ pub fn draw(stacks: &[Stack]) -> Result<Vec<u8>> {
     options.text_truncate_direction = TextTruncateDirection::Right;
     options.font_width = FONT_WIDTH;
     options.frame_height = 20;
-    options.colors = Palette::Basic(BasicPalette::Yellow);
+    options.colors = Palette::Basic(BasicPalette::Aqua);
     options.bgcolors = Some(BackgroundColor::Flat(WHITE));
     options.stroke_color = StrokeColor::Color(WHITE);
     // With these, one list always gives one picture, also in a viewer that runs no script.

@@ -4,6 +4,7 @@
 //! to the call just before it, unless it follows the name of a program counter, such as `rip`.
 
 use std::cell::{Cell, OnceCell};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{env, fmt, fs};
@@ -30,6 +31,8 @@ pub struct Symbols {
 struct Kernel {
     loader: Loader,
     code: Vec<Range<u64>>,
+    /// The symbols in that code, by address.
+    functions: BTreeMap<u64, String>,
     /// What the paths of kheap's source files start with, if the kernel has any.
     kheap: Option<String>,
 }
@@ -144,10 +147,16 @@ impl Kernel {
             "the file has no symbols. Build the kernel with `strip = false` and `debug = true`"
         );
         let loader = Loader::new(path).map_err(|error| anyhow!("{error}"))?;
-        let mut kernel = Self { loader, code, kheap: None };
-        kernel.kheap = file
-            .symbols()
-            .find_map(|symbol| kernel.kheap_folder(symbol.name().ok()?, symbol.address()));
+        let functions = file.symbols().filter_map(|symbol| {
+            // On Arm and RISC-V, names that start with `$` or `.` mark places inside a function.
+            let name =
+                symbol.name().ok().filter(|it| !it.is_empty() && !it.starts_with(['$', '.']))?;
+            let is_code = code.iter().any(|code| code.contains(&symbol.address()));
+            is_code.then(|| (symbol.address(), name.to_owned()))
+        });
+        let mut kernel = Self { loader, functions: functions.collect(), code, kheap: None };
+        kernel.kheap =
+            kernel.functions.iter().find_map(|(&address, name)| kernel.kheap_folder(name, address));
         Ok(kernel)
     }
 
@@ -176,10 +185,7 @@ impl Kernel {
         }
         // Line tables hold short names; the symbol table has the full path of the outermost one.
         let mut outermost = frames.pop().unwrap_or(Frame { function: "?".into(), place: None });
-        // On Arm and RISC-V, names that start with `$` or `.L` mark places inside a function.
-        if let Some(symbol) =
-            self.loader.find_symbol(address).filter(|it| !it.starts_with(['$', '.']))
-        {
+        if let Some((_, symbol)) = self.functions.range(..=address).next_back() {
             outermost.function = without_generics(&addr2line::demangle_auto(symbol.into(), None));
         }
         frames.push(outermost);
