@@ -10,6 +10,7 @@ mod buddy;
 mod cache;
 #[cfg(feature = "checked")]
 pub mod checked;
+mod debugger;
 mod describe;
 mod engine;
 mod error;
@@ -81,6 +82,8 @@ mod guides {
     struct Cpus;
     #[doc = include_str!("../docs/frames.md")]
     struct Frames;
+    #[doc = include_str!("../docs/gdb.md")]
+    struct Gdb;
     #[doc = include_str!("../docs/growth.md")]
     struct Growth;
     #[doc = include_str!("../docs/vm.md")]

@@ -25,6 +25,7 @@ const LAYERS: &[&str] = &[
     "engine",
     "stats",
     "describe",
+    "debugger",
     "heap",
     "magazine",
     "kernel",

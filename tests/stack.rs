@@ -109,6 +109,25 @@ impl Table {
         });
     }
 
+    /// Measures `describe`, and the answers to a debugger, whose script gives them a stack of 20 KiB.
+    fn add_descriptions(&mut self, heap: &impl Host, describe: impl Fn(usize) -> fmt::Result) {
+        let layouts = [64, 2000].map(|size| layout(size, 8));
+        // SAFETY: no size is 0.
+        let blocks = layouts.map(|layout| unsafe { heap.alloc(layout) });
+        self.add("describe", CALL, || blocks.iter().all(|block| describe(block.addr()).is_ok()));
+        let mut text = vec![0; 4096];
+        self.add("a debugger's questions", TWO_CALLS, || {
+            [c"stats", c"slabs", c"frames", c"validate", c"whois"].iter().all(|command| {
+                let (address, text) = (blocks[0].addr(), text.as_mut_ptr());
+                // SAFETY: no other thread uses this heap, and the text has that many bytes.
+                unsafe { heap.answer_debugger(command.as_ptr(), address, 0, text, 4096) != 0 }
+            })
+        });
+        // SAFETY: each block is freed once, with its layout.
+        iter::zip(blocks, layouts)
+            .for_each(|(block, layout)| unsafe { heap.dealloc(block, layout) });
+    }
+
     /// Measures blocks of each kind as they come and go, and then as the heap runs out.
     fn add_blocks(&mut self, heap: &dyn GlobalAlloc) {
         let shapes = [(64, 8), (200, 64), (1000, 8), (4096, 4096), (20_000, 8), (100_000, 8)];
@@ -359,6 +378,7 @@ fn calls_on_a_locked_heap() {
     table.add("alloc_pages that is refused", CALL, || HEAP.lock().alloc_pages(1020, 1).is_err());
     table.add_caches(&HEAP, &TASKS);
     table.add("stats", CALL, || write!(Sink, "{}", HEAP.stats()).is_ok());
+    table.add_descriptions(&HEAP, |address| write!(Sink, "{}", HEAP.describe(address)));
     table.add("validate", CALL, || HEAP.lock().validate().is_ok());
     table.add_reports(HEAP.inspect());
 }
@@ -386,6 +406,7 @@ fn calls_on_a_kernel_heap_that_grows() {
     table.add("trim", CALL, || HEAP.trim() != 0);
     table.add_caches(&HEAP, &TASKS);
     table.add("stats", CALL, || write!(Sink, "{}", HEAP.stats()).is_ok());
+    table.add_descriptions(&HEAP, |address| write!(Sink, "{}", HEAP.describe(address)));
     table.add("validate", CALL, || HEAP.validate().is_ok());
     table.add_reports(HEAP.inspect());
 }

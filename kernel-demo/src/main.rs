@@ -12,6 +12,12 @@ use kernel_demo::{BOOT_CONFIG, exit, heap, options, println};
 
 entry_point!(main, config = &BOOT_CONFIG);
 
+// gdb's `kheap` commands ask the global allocator, or under another crate's the heap that has the frames.
+#[cfg(not(feature = "peer"))]
+kheap::debugger!(heap::GLOBAL);
+#[cfg(feature = "peer")]
+kheap::debugger!(heap::ram::HEAP);
+
 fn main(boot: &'static mut BootInfo) -> ! {
     // SAFETY: this is the entry point, and it was declared with `BOOT_CONFIG`.
     unsafe { kernel_demo::init(boot) };

@@ -135,11 +135,10 @@ impl Index {
 
     /// The wilderness, and the first extent of the highest other bin.
     #[inline]
-    pub(super) fn largest(&self) -> [Option<Extent>; 2] {
+    pub(super) fn largest_tails(&self) -> [Option<Tail>; 2] {
         let mut others = self.occupied;
         others.remove_if(WILD, true);
-        // SAFETY: the extents are listed.
-        let first = |bin: usize| Some(unsafe { self.lists[bin % BINS]?.extent() });
+        let first = |bin: usize| self.lists[bin % BINS];
         [first(WILD), others.last().and_then(first)]
     }
 

@@ -13,6 +13,7 @@
 //! Invariant: no two free extents touch, and whatever lies between two has at least 32 bytes. So the
 //! boundary of a live block, slab, run or buddy block is marked if and only if an extent touches it.
 
+mod careful;
 mod check;
 mod extent;
 mod find;
@@ -200,7 +201,10 @@ impl Bins {
 
     /// Two of the largest extents.
     pub(crate) fn largest(&self) -> [Option<Extent>; 2] {
-        self.index.largest()
+        // SAFETY: the extents are listed.
+        let extent = |tail: Option<Tail>| Some(unsafe { tail?.extent() });
+        let [wilderness, other] = self.index.largest_tails();
+        [extent(wilderness), extent(other)]
     }
 
     /// The size of the longest extent, to within an eighth.

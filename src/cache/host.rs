@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 
 use lock_api::RawMutex;
 
+use crate::debugger::{self, Debuggee};
 use crate::describe::Describe;
 use crate::engine::named::{CacheName, Descriptor};
 use crate::engine::vet::looks_live;
@@ -20,11 +21,32 @@ use crate::raw::block::Block;
 /// [`KernelHeap`](crate::KernelHeap), or a checked heap around either. It cannot be implemented
 /// outside this crate.
 #[allow(private_bounds)]
-pub trait Host: Internals {}
+pub trait Host: Internals {
+    /// The body of the function that [`debugger!`](crate::debugger!) exports.
+    ///
+    /// # Safety
+    ///
+    /// As that macro says of its function.
+    #[doc(hidden)]
+    unsafe fn answer_debugger(
+        &self,
+        command: *const core::ffi::c_char,
+        address: usize,
+        skip: usize,
+        text: *mut u8,
+        capacity: usize,
+    ) -> usize
+    where
+        Self: Sized,
+    {
+        // SAFETY: the contract is the same.
+        unsafe { debugger::serve(self, command, address, skip, text, capacity) }
+    }
+}
 
 /// The first four calls keep the objects of a `static` cache with the heap's other freed blocks. Each
 /// counts the object as live, or as no longer live, if it succeeds.
-pub(crate) trait Internals: GlobalAlloc + Describe {
+pub(crate) trait Internals: GlobalAlloc + Describe + Debuggee {
     /// Whether objects must come from [`alloc_named`](Self::alloc_named) instead of slabs.
     const WRAPS: bool = false;
 

@@ -174,7 +174,7 @@ fn groups(ledger: &Ledger) -> impl Iterator<Item = (Id, Unit)> + use<> {
 }
 
 /// A checked heap, without its type parameters.
-trait Ledgered {
+pub(super) trait Ledgered {
     fn read(&self, f: &mut dyn FnMut(&Ledger));
 }
 
@@ -205,6 +205,12 @@ impl<A: GlobalAlloc, H: Hooks, R: RawMutex> Checked<A, H, R> {
 }
 
 impl<'a> Leaks<'a> {
+    /// All that `heap` has handed out before `until`, and that is still live.
+    pub(super) fn of(heap: &'a dyn Ledgered, until: Mark) -> Self {
+        let filter = Filter { since: Mark::START, until, only_lost: false, by_cache: false };
+        Self { heap, filter, after: None }
+    }
+
     /// Leaves out what was allocated before `mark`.
     pub fn since(mut self, mark: Mark) -> Self {
         self.filter.since = self.filter.since.max(mark);

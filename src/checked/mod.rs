@@ -36,6 +36,7 @@
 //! ```
 
 mod calls;
+mod debugger;
 mod describe;
 mod frames;
 mod guarded;

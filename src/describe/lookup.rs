@@ -9,7 +9,7 @@ use super::{Spot, State};
 use crate::bins::Found;
 use crate::engine::Core;
 use crate::engine::named::{CacheName, Descriptor};
-use crate::error::{Corruption, FreeError};
+use crate::error::Corruption;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
 use crate::region::{Backing, Kind, Map, Page, Plane, Record, Region};
 use crate::slab::{Class, Shape};
@@ -54,7 +54,9 @@ pub(crate) fn look_up(core: &Core, caches: &dyn Cached, address: usize) -> Spot 
             Some(slab) if covers(slab.shape.pages) => slab.look_up(core, caches, address),
             _ => in_bins(),
         },
-        Kind::RUN | Kind::CACHED if covers(record.pages()) => run_at(region, first, record),
+        _ if record.kind().is_run() && covers(record.pages()) => {
+            run_at(core, region, first, record)
+        }
         Kind::GUARD | Kind::MAPPED if covers(record.pages()) => Spot::Guarded,
         _ => in_bins(),
     }
@@ -90,16 +92,12 @@ fn last_start<'a>(map: &'a Map, region: &'a Region, address: usize) -> Option<(P
     }
 }
 
-fn run_at(region: &Region, first: Page, record: &Record) -> Spot {
+fn run_at(core: &Core, region: &Region, first: Page, record: &Record) -> Spot {
     let (start, pages) = (first.address(), record.pages());
-    let owners = match record.check_run(pages, 0) {
-        Ok(()) => 1,
-        Err(FreeError::Shared { owners, .. }) => owners,
-        Err(_) => 0,
-    };
+    let (owners, tag) = (record.owners().unwrap_or(0), core.tags.get(record.frame_tag()));
     let is_physical = region.backing() == Backing::Physical;
     let physical = is_physical.then(|| (region.frame(first) as u64) << PAGE_SHIFT);
-    Spot::Run { bytes: bytes(start, pages.saturating_mul(PAGE_SIZE)), physical, owners }
+    Spot::Run { bytes: bytes(start, pages.saturating_mul(PAGE_SIZE)), physical, owners, tag }
 }
 
 fn in_bins(core: &Core, caches: &dyn Cached, address: usize) -> Spot {

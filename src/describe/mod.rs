@@ -16,6 +16,7 @@ pub(crate) use lookup::{Cached, Sought, look_up};
 #[cfg(feature = "checked")]
 pub(crate) use text::Offset;
 
+use crate::engine::FrameTag;
 use crate::engine::named::CacheName;
 
 /// What a heap knows of one address. It prints as one or two lines, such as:
@@ -68,6 +69,7 @@ pub(crate) enum Spot {
         physical: Option<u64>,
         /// It is 0 for a run that waits in a cache.
         owners: usize,
+        tag: Option<&'static FrameTag>,
     },
     /// A guard, or a range that is mapped on its own between two.
     Guarded,

@@ -46,8 +46,9 @@ impl fmt::Display for Description {
                 state.remark(f)
             }
             Spot::Tail(cache) => write!(f, "is behind the last object of a slab of {cache:?}"),
-            Spot::Run { bytes, physical, owners } => {
-                run(f, address - bytes.start, bytes, *physical, *owners)
+            Spot::Run { bytes, physical, owners, tag } => {
+                run(f, address - bytes.start, bytes, *physical, *owners)?;
+                tag.map_or(Ok(()), |tag| write!(f, ", tag {:?}", tag.name()))
             }
             Spot::Guarded => f.write_str("is in a guarded range of the heap's window"),
         }
@@ -69,7 +70,7 @@ fn run(
         pages => write!(f, "run of {pages} {unit}s at {:#x}", bytes.start)?,
     }
     match (physical, owners) {
-        (Some(physical), 0) => write!(f, "\n  physical {physical:#x}; it waits in a cache"),
+        (Some(physical), 0) => write!(f, "\n  physical {physical:#x}, waiting in a cache"),
         (Some(physical), 1) => write!(f, "\n  physical {physical:#x}, 1 owner"),
         (Some(physical), _) => write!(f, "\n  physical {physical:#x}, {owners} owners"),
         (None, 0) => f.write_str("\n  it waits in a cache"),

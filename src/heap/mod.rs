@@ -1,6 +1,7 @@
 //! The heap for one user at a time: free lists in front of the engine, and no lock.
 
 mod blocks;
+mod debugger;
 mod describe;
 mod extend;
 mod lists;

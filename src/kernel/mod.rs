@@ -12,6 +12,7 @@
 //! taken only with interrupts off, and no hook of the kernel runs while it is held.
 
 mod blocks;
+mod debugger;
 mod describe;
 mod face;
 mod frames;
@@ -67,7 +68,8 @@ use physical::Reclaimable;
 /// With a `CPUS` of 0 there are no caches, and no rounding.
 ///
 /// Any call may be made from an interrupt handler. From an NMI, or a fault inside the heap, only
-/// [`try_allocate`](Self::try_allocate) and [`try_deallocate`](Self::try_deallocate) may.
+/// [`try_allocate`](Self::try_allocate), [`try_deallocate`](Self::try_deallocate),
+/// [`try_stats`](Self::try_stats) and [`describe`](Self::describe) may.
 ///
 /// ```
 /// # #[cfg(feature = "spin")] {
@@ -236,7 +238,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         let (mapped, idle) = shared.window.as_ref().map_or((0, 0), Window::guarded_bytes);
         let shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own: None };
         let tallies = &mut self.cpus.0.iter().map(|cpu| &cpu.tally);
-        let mut stats = Stats::of(&shared.core, shelves.held() + idle, tallies, mapped);
+        let mut stats =
+            Stats::of(&shared.core, shelves.held().saturating_add(idle), tallies, mapped);
         stats.frames = stats.frames.saturating_sub(shelves.run_bytes());
         stats.largest = if CPUS == 0 { stats.largest } else { largest_within(stats.largest) };
         stats
@@ -261,12 +264,14 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     ///
     /// The first one that does not hold.
     pub fn validate(&self) -> Result<(), Corruption> {
-        self.locked(|shared, own| {
-            let core: &Core = &shared.core;
-            core.validate()?;
-            Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own }.validate(core)?;
-            shared.window.as_ref().map_or(Ok(()), |window| window.validate(&core.pool))
-        })
+        self.locked(|shared, own| self.validate_shared(shared, own))
+    }
+
+    fn validate_shared(&self, shared: &mut Shared, own: Option<&Cpu>) -> Result<(), Corruption> {
+        let core: &Core = &shared.core;
+        core.validate()?;
+        Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own }.validate(core)?;
+        shared.window.as_ref().map_or(Ok(()), |window| window.validate(&core.pool))
     }
 
     /// # Safety

@@ -120,7 +120,7 @@ impl<'a> Shelves<'a> {
 
     /// The bytes on all shelves.
     pub(crate) fn held(&self) -> usize {
-        self.all().map(Shelf::held).sum()
+        self.all().map(Shelf::held).fold(0, usize::wrapping_add)
     }
 
     /// Checks every shelf but those that other CPUs are using.

@@ -31,6 +31,13 @@ impl Readable<'_> {
     }
 }
 
+impl Cpu {
+    /// Checks its shelf, which does not change meanwhile.
+    pub(crate) fn validate(&self, core: &Core) -> Result<(), Corruption> {
+        self.shelf.validate(core, false)
+    }
+}
+
 impl Cached for Readable<'_> {
     fn state_of(&self, core: &Core, sought: Sought<'_>) -> Result<State, Corruption> {
         let mut found = None;

@@ -10,6 +10,7 @@
 use core::hint;
 use core::ops::Range;
 use core::ptr::NonNull;
+use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
 use super::sizes::classify;
 use super::stock::{FIRST_NAMED, Magazine, RUNS, Stock};
@@ -75,6 +76,8 @@ pub(super) struct Shelf {
     pub(super) has_run: Cell<bool>,
     pub(super) runs: [Rack; RUNS],
 }
+
+const NO_TABLE: (NonNull<Rack>, u32) = (NonNull::dangling(), 0);
 
 impl Shelf {
     pub(super) const EMPTY: Self = Self {
@@ -171,8 +174,7 @@ impl Shelf {
             };
             table.iter().zip(self.table()).for_each(|(new, old)| new.take_over(old));
             self.free_table(pool);
-            self.table.set(first);
-            self.racks.set(len as u32);
+            self.replace_table((first, len as u32));
         }
         self.set_pages(if self.table().is_empty() { 0 } else { pages });
         self.rack(key)
@@ -182,8 +184,7 @@ impl Shelf {
     #[inline(never)]
     pub(super) fn free_table(&self, pool: &mut Pool) {
         let size = size_of_val(self.table());
-        let start = self.table.replace(NonNull::dangling()).addr().get();
-        self.racks.set(0);
+        let start = self.replace_table(NO_TABLE).0.addr().get();
         if self.set_pages(0) != 0 {
             access::forbid(start, size);
             // SAFETY: `open` took the block as a table, and nothing leads to it now.
@@ -196,8 +197,7 @@ impl Shelf {
     pub(super) fn take_over(&self, other: &Self) {
         debug_assert!(!self.is_open());
         self.set_pages(other.set_pages(0));
-        self.table.set(other.table.replace(NonNull::dangling()));
-        self.racks.set(other.racks.replace(0));
+        self.replace_table(other.replace_table(NO_TABLE));
         self.runs.iter().zip(&other.runs).for_each(|(new, old)| new.take_over(old));
         self.room.set(other.held().wrapping_neg());
         other.room.set(0);
@@ -334,6 +334,17 @@ impl Shelf {
             ensure(left == 0, "a magazine has lost an item", 0)?;
         }
         ensure(held == self.held(), "a cache has lost an item", 0)
+    }
+
+    /// Sets the table's start and length, and returns the old ones. The length is 0 while the start changes,
+    /// since a debugger may read the shelf between any two instructions.
+    fn replace_table(&self, (first, racks): (NonNull<Rack>, u32)) -> (NonNull<Rack>, u32) {
+        let old = (self.table.get(), self.racks.replace(0));
+        compiler_fence(SeqCst);
+        self.table.set(first);
+        compiler_fence(SeqCst);
+        self.racks.set(racks);
+        old
     }
 
     /// Returns the old number.

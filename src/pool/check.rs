@@ -57,8 +57,12 @@ impl Pool {
         ensure(census.named_slabs == named_slabs, "a named cache has lost a slab", 0)?;
         ensure(census.run_pages == self.run_pages, "the count of pages that are out is wrong", 0)?;
         let (free, metadata) = self.free_and_metadata();
-        let counted =
-            [metadata - self.tables, self.block_bytes, self.padding, self.run_pages * PAGE_SIZE];
+        let counted = [
+            metadata.wrapping_sub(self.tables),
+            self.block_bytes,
+            self.padding,
+            self.run_pages * PAGE_SIZE,
+        ];
         let adds_up = counted.into_iter().fold(free, usize::wrapping_add) == self.total;
         ensure(adds_up, "bytes are lost, or counted twice", 0)
     }

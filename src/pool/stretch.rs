@@ -11,11 +11,11 @@ use core::ops::Range;
 
 use super::blocks::class_of;
 use super::{Pool, Want};
-use crate::bins::{Bins, SMALLEST};
+use crate::bins::{Bins, Extent, SMALLEST};
 use crate::buddy::{Free, Zone};
 use crate::raw::align::{PAGE_SIZE, padding, up};
 use crate::raw::block::Block;
-use crate::region::Page;
+use crate::region::{Map, Page, Region};
 
 /// What a stretch is measured from.
 pub(super) enum Seed {
@@ -29,11 +29,19 @@ pub(super) enum Seed {
 pub(super) struct Reach {
     pub(super) bytes: usize,
     pub(super) extents: usize,
+    /// The ways to the extent before an address, and to the one after it.
+    pub(super) sides: [Side; 2],
 }
+
+type Side = unsafe fn(&Map, &Region, usize) -> Option<Extent>;
 
 impl Reach {
     /// As far as a stretch goes that has no loose pages.
-    pub(super) const QUICK: Self = Self { bytes: usize::MAX, extents: 2 };
+    pub(super) const QUICK: Self =
+        Self { bytes: usize::MAX, extents: 2, sides: [Bins::before, Bins::after] };
+    /// The same, but a damaged extent ends the stretch.
+    pub(super) const CAREFUL: Self =
+        Self { sides: [Bins::sound_before, Bins::sound_after], ..Self::QUICK };
 }
 
 impl Pool {
@@ -67,7 +75,8 @@ impl Pool {
             Want::Block { size, align } => (size.max(SMALLEST), align),
             Want::Run(request) => (want.size(), request.align.saturating_mul(PAGE_SIZE)),
         };
-        let reach = Reach { bytes: size.saturating_add(align), extents: usize::MAX };
+        let reach =
+            Reach { bytes: size.saturating_add(align), extents: usize::MAX, ..Reach::QUICK };
         // SAFETY: the seed is a buddy block.
         let free = unsafe {
             self.measure(block.first.address()..block.end().address(), Seed::Other, reach)
@@ -174,7 +183,7 @@ impl Pool {
                 {
                     (piece, is_extent) = (block.pages() * PAGE_SIZE, false);
                 } else if !is_extent && !starts_low {
-                    let next = if is_up { Bins::after } else { Bins::before };
+                    let next = reach.sides[usize::from(is_up)];
                     // SAFETY: the stretch has a buddy block or a live block on this side.
                     piece =
                         unsafe { next(&self.map, region, *edge) }.map_or(0, |extent| extent.size);

@@ -57,11 +57,12 @@ impl Pool {
         (self.zones >> zone as u8 & 1 != 0).then(|| self.buddy.census(&self.map, zone))
     }
 
-    /// The size of a block that is sure to be served, if the caches hold `cached` bytes.
+    /// The size of a block that is sure to be served, if the caches hold `cached` bytes. It passes over
+    /// extents that are damaged, since a panic handler may ask.
     pub(crate) fn largest(&self, cached: usize) -> usize {
         // SAFETY: each seed is what it is said to be.
-        let measure = |seed, kind| unsafe { self.measure(seed, kind, Reach::QUICK) };
-        let extents = self.bins.largest().into_iter().flatten();
+        let measure = |seed, kind| unsafe { self.measure(seed, kind, Reach::CAREFUL) };
+        let extents = self.bins.sound_largest(&self.map).into_iter().flatten();
         let stretches = extents.map(|extent| measure(extent.start()..extent.end(), Seed::Extent));
         let mut best = stretches.max_by_key(Range::len).unwrap_or(0..0);
         for block in self.buddy.largest_first(&self.map).take(STEP_WORK / STRETCH_WORK) {
@@ -72,7 +73,8 @@ impl Pool {
         }
         // A search finds any stretch that has a whole page. But among many extents of about this
         // size, it could miss this one.
-        let is_rare = best.len().saturating_mul(STRETCH_WORK / 2) > self.available() + cached;
+        let is_rare =
+            best.len().saturating_mul(STRETCH_WORK / 2) > self.available().saturating_add(cached);
         let stretch =
             if best.len() >= 2 * PAGE_SIZE || is_rare { best.len() } else { bin_floor(best.len()) };
         let in_slab = Class::all().filter(|&class| self.class(class).has_room()).map(Class::size);
@@ -81,7 +83,7 @@ impl Pool {
 
     /// The free bytes outside slabs that any request may have, which are those from 1 MiB.
     pub(crate) fn usable(&self) -> usize {
-        self.available() - self.buddy.low_pages(&self.map) * PAGE_SIZE
+        self.available().saturating_sub(self.buddy.low_pages(&self.map) * PAGE_SIZE)
     }
 
     /// Why `want` has just failed.

@@ -155,12 +155,13 @@ impl Map {
             && self.neighbour(self.region(one.start()), other.start()).is_some()
     }
 
-    /// Whether all the `size` bytes at `start` are data of regions.
+    /// Whether all the `size` bytes at `start` are data of regions, and are mapped at both ends. A check
+    /// asks this before it follows a link.
     pub(crate) fn holds(&self, mut start: usize, mut size: usize) -> bool {
-        while let Some(region) = self.find(start) {
-            let rest = region.len.saturating_sub(start - region.start);
-            if size <= rest || rest == 0 {
-                return size <= rest;
+        while let Some(region) = self.find(start).filter(|region| region.has_memory_at(start)) {
+            let rest = region.len - (start - region.start);
+            if size <= rest {
+                return region.has_memory_at(start + size.saturating_sub(1));
             }
             (start, size) = (start.wrapping_add(rest), size - rest);
         }

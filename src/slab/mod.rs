@@ -169,7 +169,10 @@ impl Slabs {
     /// The bytes that are free in these slabs, and the bytes in their tails.
     pub(crate) fn slack(&self, shape: &Shape) -> (usize, usize) {
         let room = self.slabs() * shape.capacity();
-        ((room - self.objects) * shape.stride, self.slabs() * shape.bytes() - room * shape.stride)
+        (
+            room.saturating_sub(self.objects) * shape.stride,
+            self.slabs() * shape.bytes() - room * shape.stride,
+        )
     }
 
     /// Forgets a listed slab.

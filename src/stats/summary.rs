@@ -48,15 +48,17 @@ impl Stats {
     ) -> Self {
         let (named, total) = (&core.named, core.pool.total() + mapped);
         let (free, metadata) = core.pool.free_and_metadata();
-        let (free, metadata) = (free + named.room - named.object_bytes, metadata + named.tails);
+        let (free, metadata) =
+            (free + named.room.saturating_sub(named.object_bytes), metadata + named.tails);
         let (mut live, mut peak) = (core.tally.live(), core.tally.peak());
         for tally in tallies {
             live = live.wrapping_add(tally.live());
             peak = peak.max(core.tally.peak_with(tally));
         }
-        // Other CPUs go on while their counts are read, so the sums may be off for a moment.
-        let lent = total - free - metadata;
-        let cached = (cached + named.reserved).min(lent);
+        // Other CPUs go on while their counts are read, and a debugger may have stopped a call halfway,
+        // so the sums may be off for a moment.
+        let lent = total.saturating_sub(free + metadata);
+        let cached = cached.saturating_add(named.reserved).min(lent);
         let is_below_zero = live > total + (usize::MAX - total) / 2;
         let live = if is_below_zero { 0 } else { live.min(lent - cached) };
         Self {

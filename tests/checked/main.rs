@@ -1,6 +1,8 @@
 //! The checked heap, through its public API.
 #![cfg(all(feature = "checked", feature = "spin"))]
 
+#[cfg(all(target_arch = "x86_64", target_os = "linux", not(miri), not(kheap_asan)))]
+mod debugger;
 mod describe;
 mod frames;
 mod leaks;

@@ -199,6 +199,31 @@ fn a_stop_does_not_unwind() {
     });
 }
 
+/// Damage in a CPU's cache is found with the lock free, and damage in the bins with the lock held for good.
+#[test]
+fn a_panic_handler_can_look_at_the_heap() {
+    for (size, expected) in [(64, "true false"), (100 * KIB, "false true")] {
+        let (memory, layout) = (Memory::new(MIB), layout(size, 8));
+        let heap = kernel(&memory);
+        // SAFETY: all but the write after free is, and the heap stops at that.
+        let end = in_child(|| unsafe {
+            let [_, block, _] = [layout; 3].map(|layout| heap.alloc(layout));
+            let address = block.addr();
+            panic::set_hook(Box::new(move |_| {
+                end_with(&format!(
+                    "{} {}",
+                    heap.try_stats().is_some(),
+                    heap.describe(address).is_locked()
+                ))
+            }));
+            heap.dealloc(block, layout);
+            block.write_bytes(0, size);
+            heap.alloc(layout);
+        });
+        assert_eq!(end, End::Panicked(expected.into()));
+    }
+}
+
 /// The damage is in the bins, so it is found under the lock, which is never let go.
 #[test]
 fn a_panic_handler_can_allocate() {

@@ -4,7 +4,7 @@ use std::alloc::GlobalAlloc;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use kheap::{Description, Frames, LockedHeap, PAGE_SIZE, RawCache};
+use kheap::{Description, FrameTag, Frames, LockedHeap, PAGE_SIZE, RawCache};
 use kheap_model::machine::{nmi_under_lock, on_cpu};
 use kheap_model::{KIB, MIB, Memory, Source, layout};
 
@@ -98,7 +98,7 @@ fn an_object_has_its_cache_and_is_live_in_reserve_or_free() {
 }
 
 #[test]
-fn a_frame_has_its_physical_address_and_its_owners() {
+fn a_frame_has_its_physical_address_its_owners_and_its_tag() {
     let kernel: Kernel = Kernel::with_ram(1 << 20..9 << 20);
     let at = |frame: u64| kernel.memory.at(frame as usize).addr();
     let frame = kernel.alloc_frames(Frames::new(1)).unwrap();
@@ -106,10 +106,12 @@ fn a_frame_has_its_physical_address_and_its_owners() {
     assert_says(kernel.describe(at(frame)), &format!("a live frame at {:#x}\n", at(frame)));
     assert_says(kernel.describe(at(frame)), &format!("physical {frame:#x}, 2 owners"));
 
-    let run = kernel.alloc_frames(Frames::new(700)).unwrap();
+    static TABLES: FrameTag = FrameTag::new("page-tables");
+    let run = kernel.alloc_frames(Frames::new(700).tag(&TABLES)).unwrap();
     let last = 700 * PAGE_SIZE - 1;
     let expected = format!("{last} bytes into a live run of 700 frames at {:#x}", at(run));
     assert_says(kernel.describe(at(run) + last), &expected);
+    assert_says(kernel.describe(at(run)), r#"1 owner, tag "page-tables""#);
 
     let single = kernel.alloc_frames(Frames::new(1)).unwrap();
     kernel.give_all([single]);
@@ -178,6 +180,32 @@ fn a_damaged_link_is_reported_and_not_followed() {
         };
         assert_says(describe(other.addr()), "a list is damaged");
     });
+}
+
+#[test]
+#[cfg(not(any(miri, kheap_asan)))]
+fn free_memory_that_is_overwritten_makes_neither_call_fault() {
+    let (source, kernel) = (Source::new(4 * MIB), Kernel::<true>::with_address_space(PAGE_SIZE));
+    // SAFETY: the source outlives the heap.
+    unsafe { kernel.grow_from(source.growth()) }.unwrap();
+    let large = layout(100 * KIB, 8);
+    let [small, _, block, _] =
+        [64, 64, 100 * KIB, 100 * KIB].map(|size| kernel.allocate(layout(size, 8)).unwrap());
+    // SAFETY: only the writes below use them again.
+    unsafe { (kernel.deallocate(small, layout(64, 8)), kernel.deallocate(block, large)) };
+    let unmapped =
+        source.window().step_by(PAGE_SIZE).find(|&page| !source.is_mapped(page)).unwrap();
+    for word in [0, 8, 1 << 20, unmapped + 64, usize::MAX - 7, usize::MAX] {
+        // SAFETY: these are the bug. The bytes are mapped, and the heap is not asked for a block again.
+        unsafe {
+            small.cast::<usize>().write(word);
+            (0..large.size() / size_of::<usize>())
+                .for_each(|at| block.cast::<usize>().add(at).write(word));
+        }
+        assert!(kernel.try_stats().unwrap().largest < 100 * KIB);
+        assert_says(kernel.describe(block.addr().get()), "a list is damaged");
+        assert_says(kernel.describe(small.addr().get() + 64), "a list is damaged");
+    }
 }
 
 #[test]

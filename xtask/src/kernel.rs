@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use runner_options::Machine;
 
+use crate::gdb;
 use crate::setup::{Setup, Target, Tool, Toolchain};
 use crate::shell::{self, Shell, repo, with_progress};
 
@@ -58,6 +59,8 @@ pub enum Scenario {
     Bugs,
     /// Leak blocks and frames slowly beside a healthy cache, and find both leaks
     Leak,
+    /// Hang with the heap's lock held, for --gdb to look into
+    Hang,
     /// Draw the heap on the screen while a workload runs
     Picture,
     /// A long run with injected failures; see `cargo xtask soak`
@@ -73,7 +76,7 @@ pub fn name(value: impl ValueEnum) -> String {
 /// The flags of `cargo xtask run`.
 #[derive(Args)]
 pub struct Demo {
-    /// The global allocator [default: kheap, or checked for leak, or checked and then hardened for bugs]
+    /// The global allocator [default: kheap, or checked for leak and hang, or checked and then hardened for bugs]
     #[arg(long, value_enum)]
     pub allocator: Option<Allocator>,
 
@@ -108,7 +111,24 @@ impl Demo {
 
     /// Builds the demo, and returns the command that boots it.
     pub fn command(&self, shell: &Shell, toolchain: &Toolchain) -> Result<Command> {
-        let mut machine = self.machine.clone();
+        Ok(self.target(shell, &mut cargo(shell, toolchain)?, &self.machine)?.boot)
+    }
+
+    /// Sets up, and builds the demo for gdb.
+    pub fn for_gdb(&self, setup: Setup, machine: &Machine) -> Result<gdb::Target> {
+        let shell = Shell::Terminal;
+        let mut cargo = cargo(&shell, &prepare(setup, machine)?)?;
+        self.target(&shell, gdb::with_variables(&mut cargo), machine)
+    }
+
+    /// Builds the demo with `cargo`, to be booted on `machine`.
+    pub fn target(
+        &self,
+        shell: &Shell,
+        cargo: &mut Command,
+        machine: &Machine,
+    ) -> Result<gdb::Target> {
+        let mut machine = machine.clone();
         let usual = match machine.flamegraph {
             Some(_) => Scenario::Leak,
             None if self.wants_screen() => Scenario::Picture,
@@ -116,12 +136,12 @@ impl Demo {
         };
         let scenario = self.scenario.unwrap_or(usual);
         let allocator = self.allocator.unwrap_or(match scenario {
-            Scenario::Bugs | Scenario::Leak => Allocator::Checked,
+            Scenario::Bugs | Scenario::Leak | Scenario::Hang => Allocator::Checked,
             _ => Allocator::Kheap,
         });
         machine.options.push(format!("scenario={}", name(scenario)));
-        let kernel = build(shell, cargo(shell, toolchain)?.args(["build", allocator.features()]))?;
-        Ok(boot(kernel, &machine))
+        let kernel = build(shell, cargo.args(["build", allocator.features()]))?;
+        Ok(gdb::Target::of_runner(kernel, &machine))
     }
 }
 

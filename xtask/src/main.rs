@@ -5,6 +5,7 @@
 mod bench;
 mod c_lib;
 mod example;
+mod gdb;
 mod generate;
 mod kernel;
 mod library;
@@ -41,6 +42,9 @@ enum Task {
 
         #[command(flatten)]
         demo: kernel::Demo,
+
+        #[command(flatten)]
+        gdb: gdb::Flags,
     },
     /// Add function, file and line to the addresses in a kernel's log, and draw its leaks
     Symbolize(runner_options::Symbolize),
@@ -84,7 +88,13 @@ fn main() -> ExitCode {
 /// Returns `false` for a failure that has already been explained.
 fn run(Cli { task, setup }: Cli) -> Result<bool> {
     match task {
-        Task::Run { choice, demo } => match choice.example {
+        Task::Run { choice, demo, gdb } if gdb.gdb => {
+            gdb.run(setup, &demo.machine, |machine| match choice.example {
+                Some(example) => example.for_gdb(setup, machine, choice.limine.as_deref()),
+                None => demo.for_gdb(setup, machine),
+            })
+        }
+        Task::Run { choice, demo, .. } => match choice.example {
             Some(example) => example.run(setup, &demo.machine, choice.limine.as_deref()),
             None => Ok(demo.run(setup)?.success()),
         },

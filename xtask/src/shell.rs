@@ -8,7 +8,7 @@ use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{Read, Seek, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -97,10 +97,15 @@ impl Shell {
 
     /// Runs `command` and returns how it ended.
     pub fn status(&self, command: &mut Command) -> Result<ExitStatus> {
+        Ok(self.spawn(command)?.wait()?)
+    }
+
+    /// Starts `command`.
+    pub fn spawn(&self, command: &mut Command) -> Result<Child> {
         if let Self::Log(file) = self {
             command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file.try_clone()?);
         }
-        command.status().with_context(|| cannot_start(command))
+        command.spawn().with_context(|| cannot_start(command))
     }
 
     /// Runs `command`, which must succeed.

@@ -28,6 +28,8 @@ use self_check::Kept;
 
 #[global_allocator]
 static HEAP: KernelHeap<X86Platform, 8> = KernelHeap::empty();
+// For gdb's `kheap` commands.
+kheap::debugger!(HEAP);
 
 // Limine finds these in the kernel's image, and answers them before it starts the kernel. A release
 // that does not know this revision of the protocol uses an older one, which serves this kernel too.

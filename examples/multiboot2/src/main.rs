@@ -25,6 +25,8 @@ use self_check::Kept;
 
 #[global_allocator]
 static HEAP: KernelHeap<X86Platform, 8> = KernelHeap::empty();
+// For gdb's `kheap` commands.
+kheap::debugger!(HEAP);
 
 core::arch::global_asm!(include_str!("start.s"), options(att_syntax));
 

@@ -18,6 +18,8 @@ const CPUS: usize = 8;
 
 #[global_allocator]
 static HEAP: KernelHeap<RiscvPlatform, CPUS> = KernelHeap::empty();
+// For gdb's `kheap` commands.
+kheap::debugger!(HEAP);
 
 // From `kernel.ld`. The stacks are part of the image.
 unsafe extern "C" {

@@ -33,6 +33,8 @@ unsafe impl Platform for MachineMode {
 
 #[global_allocator]
 static HEAP: KernelHeap<MachineMode, HARTS> = KernelHeap::empty();
+// For gdb's `kheap` commands.
+kheap::debugger!(HEAP);
 
 unsafe extern "C" {
     /// From `memory.x`. Its address is the size.

@@ -24,6 +24,8 @@ use x86_64::structures::paging::{FrameAllocator, FrameDeallocator, PhysFrame};
 /// Safe to call from interrupt handlers, and with a cache for each of up to 8 CPUs.
 #[global_allocator]
 static HEAP: KernelHeap<X86Platform, 8> = KernelHeap::empty();
+// For gdb's `kheap` commands.
+kheap::debugger!(HEAP);
 
 const CONFIG: BootloaderConfig = {
     let mut config = BootloaderConfig::new_default();

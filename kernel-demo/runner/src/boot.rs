@@ -38,18 +38,12 @@ pub struct Boot {
     pub saved_screen: bool,
 }
 
-/// The time that a kernel, or each of its tests, may take.
-pub fn time_limit(cli: &Cli) -> Duration {
-    let default = if cli.machine.gui { 3600 } else { 120 };
-    Duration::from_secs(cli.machine.timeout.unwrap_or(default).into())
-}
-
 /// Boots the disk in `folder`. A test kernel leaves out its first `skip` matching tests.
 pub fn run(cli: &Cli, folder: &Path, log: &mut Log, skip: usize) -> Result<Boot> {
     let mut qemu = Qemu::start(folder, &cli.machine, &options(cli, skip))?;
     let mut boot =
         Boot { end: End::Timeout, planned: None, passed: 0, running: None, saved_screen: false };
-    let limit = time_limit(cli);
+    let limit = cli.machine.time_limit();
     let mut deadline = Instant::now() + limit + FIRMWARE_TIME;
     let (mut in_firmware, mut done) = (true, false);
     log.symbols.shows_allocator = false;

@@ -114,6 +114,7 @@ fn command(machine: &Machine) -> Result<Command> {
         .args(["-serial", "stdio", "-device", "isa-debug-exit,iobase=0xf4,iosize=4"])
         .args(["-drive", &format!("format=raw,if=virtio,file={}", image::DISK)])
         .args(["-fw_cfg", &format!("name=opt/kernel/options,file={OPTIONS_FILE}")]);
+    qemu.args(machine.qemu_args_for_gdb());
     if let Some(model) = &machine.cpu_model {
         qemu.args(["-cpu", model]);
     }

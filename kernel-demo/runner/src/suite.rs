@@ -69,6 +69,10 @@ fn draw(cli: &Cli, log: &Log) -> Result<()> {
 
 /// Judges a kernel that runs no tests.
 fn plain_kernel(cli: &Cli, boot: &Boot) -> Result<()> {
+    if boot.end == End::Reset && cli.machine.gdb_socket.is_some() {
+        eprintln!("The machine is off. gdb has ended it, or else a triple fault.");
+        return Ok(());
+    }
     ensure!(boot.end == End::Success, "the kernel {}", describe(cli, boot.end));
     match &cli.machine.screenshot {
         Some(file) if boot.saved_screen => eprintln!("Saved the screen to {}", file.display()),
@@ -96,7 +100,7 @@ fn describe(cli: &Cli, end: End) -> String {
         End::Reset if cli.machine.gui => "ended in a triple fault, or its window was closed".into(),
         End::Reset => "ended in a triple fault, which resets the machine".into(),
         End::Timeout => {
-            format!("hung: no end after {} s (see --timeout)", boot::time_limit(cli).as_secs())
+            format!("hung: no end after {} s (see --timeout)", cli.machine.time_limit().as_secs())
         }
     }
 }

@@ -23,6 +23,8 @@ thread_local! {
     static MOST: Cell<usize> = const { Cell::new(0) };
     /// What runs when that count is reached.
     static AT_MOST: Cell<Option<fn()>> = const { Cell::new(None) };
+    /// What runs after every instruction.
+    static AT_EACH: Cell<Option<*const dyn Fn()>> = const { Cell::new(None) };
 }
 
 /// Runs `f` one instruction at a time, which takes microseconds for each.
@@ -45,6 +47,19 @@ pub unsafe fn interrupt(instructions: usize, handler: fn(), f: impl FnOnce()) ->
     f();
     stop();
     AT_MOST.take().is_none()
+}
+
+/// Runs `f`, and `handler` after each of its instructions.
+///
+/// # Safety
+///
+/// As for [`interrupt`].
+pub unsafe fn interrupt_each(handler: &dyn Fn(), f: impl FnOnce()) -> Steps {
+    // SAFETY: it only lengthens the lifetime of a pointer that is used until `f` has returned.
+    AT_EACH.set(Some(unsafe { mem::transmute::<&dyn Fn(), *const dyn Fn()>(handler) }));
+    let steps = count(f);
+    AT_EACH.set(None);
+    steps
 }
 
 /// Begins to count. After `most` instructions the count stands still, and the thread runs freely.
@@ -98,6 +113,8 @@ extern "C" fn on_trap(_: i32, _: *mut libc::siginfo_t, context: *mut libc::ucont
     };
     let Steps { all, locked } = STEPS.get();
     STEPS.set(Steps { all: all + 1, locked: locked + usize::from(is_locked) });
+    // SAFETY: `interrupt_each` has borrowed the handler.
+    AT_EACH.get().into_iter().for_each(|handler| unsafe { (*handler)() });
     if all + 1 >= MOST.get() {
         // SAFETY: the kernel passes the context, and restores the flags from it.
         unsafe { (*context).uc_mcontext.gregs[libc::REG_EFL as usize] &= !i64::from(TRAP_FLAG) };

@@ -4,11 +4,14 @@ mod disk;
 mod qemu;
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use runner_options::Machine;
+use tempfile::TempDir;
 
+use crate::gdb;
 use crate::kernel::{self, name};
 use crate::setup::{Setup, Target, Tool, Toolchain};
 use crate::shell::{Shell, repo};
@@ -71,17 +74,60 @@ impl Example {
     /// Sets up, builds and boots the example. Returns `false` for a failure that has been explained.
     pub fn run(self, setup: Setup, machine: &Machine, limine: Option<&Path>) -> Result<bool> {
         let shell = Shell::Terminal;
+        let file = self.build(&shell, &self.prepare(setup, machine, limine)?)?;
         if self == Self::Starter {
-            let file = self.build(&shell, &kernel::prepare(setup, machine)?)?;
             return Ok(shell.status(&mut kernel::boot(file, machine))?.success());
+        }
+        self.boot(&shell, &file, machine, limine).map(|_| true)
+    }
+
+    /// Sets up, and builds the example for gdb.
+    pub fn for_gdb(
+        self,
+        setup: Setup,
+        machine: &Machine,
+        limine: Option<&Path>,
+    ) -> Result<gdb::Target> {
+        ensure!(
+            self != Self::Uefi,
+            "--example uefi does not take --gdb: its symbols are in a PDB file, which gdb cannot read"
+        );
+        let shell = Shell::Terminal;
+        let mut cargo = self.cargo(&shell, &self.prepare(setup, machine, limine)?)?;
+        let file = kernel::build(&shell, gdb::with_variables(&mut cargo))?;
+        self.target_for_gdb(&shell, file, machine, limine)
+    }
+
+    /// The way to boot `kernel` on this example's board, with its serial port as the output.
+    pub fn target_for_gdb(
+        self,
+        shell: &Shell,
+        kernel: PathBuf,
+        machine: &Machine,
+        limine: Option<&Path>,
+    ) -> Result<gdb::Target> {
+        if self == Self::Starter {
+            return Ok(gdb::Target::of_runner(kernel, machine));
+        }
+        let folder = self.files(shell, &kernel, limine)?;
+        Ok(gdb::Target {
+            kernel,
+            boot: qemu::live(self, folder.path(), machine)?,
+            _files: Some(folder),
+        })
+    }
+
+    /// Sets up all that it takes to build the example and boot it on `machine`.
+    fn prepare(self, setup: Setup, machine: &Machine, limine: Option<&Path>) -> Result<Toolchain> {
+        if self == Self::Starter {
+            return kernel::prepare(setup, machine);
         }
         // Whatever is wrong with the flags is said before anything is installed.
         self.check_flags(machine)?;
         if self == Self::Limine {
             disk::limine_loader(limine)?;
         }
-        let toolchain = setup.toolchain(self.tools(), &[self.target()])?;
-        self.boot(&shell, &self.build(&shell, &toolchain)?, machine, limine).map(|_| true)
+        setup.toolchain(self.tools(), &[self.target()])
     }
 
     /// Refuses the flags that only the demo's runner can honour.
@@ -106,9 +152,13 @@ impl Example {
 
     /// Builds the example, and returns its file.
     pub fn build(self, shell: &Shell, toolchain: &Toolchain) -> Result<PathBuf> {
+        kernel::build(shell, &mut self.cargo(shell, toolchain)?)
+    }
+
+    fn cargo(self, shell: &Shell, toolchain: &Toolchain) -> Result<Command> {
         let mut cargo = toolchain.cargo(shell, self.target())?;
         cargo.current_dir(repo("examples").join(name(self))).args(["build", "--locked"]);
-        kernel::build(shell, &mut cargo)
+        Ok(cargo)
     }
 
     /// Boots the example's `file`, shows what it prints, and returns that if all was well.
@@ -119,6 +169,11 @@ impl Example {
         machine: &Machine,
         limine: Option<&Path>,
     ) -> Result<String> {
+        qemu::run(shell, self, self.files(shell, file, limine)?.path(), machine)
+    }
+
+    /// Makes a folder with the files that boot `file`.
+    fn files(self, shell: &Shell, file: &Path, limine: Option<&Path>) -> Result<TempDir> {
         let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
         match self {
             Self::Starter => unreachable!("the demo's runner boots it"),
@@ -127,6 +182,6 @@ impl Example {
             Self::Uefi => disk::uefi(folder.path(), file),
             Self::Riscv | Self::Riscv32 | Self::Aarch64 => disk::bare(folder.path(), file),
         }?;
-        qemu::run(shell, self, folder.path(), machine)
+        Ok(folder)
     }
 }

@@ -3,7 +3,6 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use runner_options::Machine;
@@ -13,7 +12,6 @@ use super::{ALL_IS_WELL, Example};
 use crate::setup::uefi_firmware;
 use crate::shell::{Shell, command};
 
-const DEFAULT_SECONDS: u32 = 120;
 /// What QEMU exits with when a kernel writes 0x10 to the exit device of a PC.
 const PC_SUCCESS: i32 = 33;
 const EVERY_MACHINE: &str = "-accel tcg -nodefaults -nic none -display none -no-reboot";
@@ -24,8 +22,7 @@ const SERIAL: &str = "serial.txt";
 pub fn run(shell: &Shell, example: Example, folder: &Path, machine: &Machine) -> Result<String> {
     let (mut qemu, success) = machine_for(example, machine)?;
     qemu.current_dir(folder).args(["-serial", &format!("file:{SERIAL}")]);
-    let limit = Duration::from_secs(machine.timeout.unwrap_or(DEFAULT_SECONDS).into());
-    let status = shell.capture(&mut qemu, Some(limit)).map(|(status, _)| status);
+    let status = shell.capture(&mut qemu, Some(machine.time_limit())).map(|(status, _)| status);
     // There is no file if QEMU refused its arguments.
     let output = fs::read(folder.join(SERIAL)).unwrap_or_default();
     let output = without_escapes(&String::from_utf8_lossy(&output));
@@ -38,6 +35,13 @@ pub fn run(shell: &Shell, example: Example, folder: &Path, machine: &Machine) ->
     let status = status?;
     ensure!(is_well, "the kernel did not pass its last check (QEMU's {status})");
     Ok(output)
+}
+
+/// The command that boots the files in `folder`, with the serial port as its output.
+pub fn live(example: Example, folder: &Path, machine: &Machine) -> Result<Command> {
+    let (mut qemu, _) = machine_for(example, machine)?;
+    qemu.current_dir(folder).args(["-serial", "stdio"]);
+    Ok(qemu)
 }
 
 /// QEMU's command, and the status with which it ends if the kernel succeeds.
@@ -54,7 +58,7 @@ fn machine_for(example: Example, machine: &Machine) -> Result<(Command, i32)> {
         Example::Aarch64 => ("aarch64", format!("-machine virt -kernel {KERNEL}"), 0),
     };
     let mut qemu = command(format!("qemu-system-{processor}"));
-    qemu.args(EVERY_MACHINE.split(' ')).args(flags.split(' '));
+    qemu.args(EVERY_MACHINE.split(' ')).args(flags.split(' ')).args(machine.qemu_args_for_gdb());
 
     let cpus = if example == Example::Riscv32 { 2 } else { machine.cpus };
     qemu.args(["-smp", &cpus.to_string(), "-m", &machine.memory.to_string()]);

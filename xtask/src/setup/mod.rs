@@ -11,7 +11,7 @@ use clap::{Args, ValueEnum};
 
 pub use nightly::{miri, nightly_cargo};
 pub use toolchain::{Target, Toolchain, hosted_target, old_compiler};
-pub use tools::{Tool, grub_mkrescue, uefi_firmware};
+pub use tools::{Tool, gdb, grub_mkrescue, uefi_firmware};
 
 /// How set-up may go about its work.
 #[derive(Args, Clone, Copy)]

@@ -25,6 +25,7 @@ pub enum Tool {
     Sqlite,
     Valgrind,
     Git,
+    Gdb,
 }
 
 impl Tool {
@@ -50,6 +51,7 @@ impl Tool {
             }
             Self::Valgrind => ("valgrind", "valgrind", "valgrind"),
             Self::Git => ("git", "git", "git"),
+            Self::Gdb => ("gdb 13 or later, with Python and for all CPUs", "gdb-multiarch", "gdb"),
         }
     }
 
@@ -72,6 +74,7 @@ impl Tool {
             }
             Self::Valgrind => runs("valgrind"),
             Self::Git => runs("git"),
+            Self::Gdb => gdb().is_some(),
         }
     }
 }
@@ -80,6 +83,15 @@ impl Tool {
 pub fn uefi_firmware() -> Option<PathBuf> {
     let named = env::var_os("OVMF_PATH").and_then(|file| path::absolute(file).ok());
     named.or_else(|| runner_options::FIRMWARE.iter().map(PathBuf::from).find(|file| file.is_file()))
+}
+
+/// The name of a gdb that has Python and knows other CPUs than the host's, if one is installed.
+pub fn gdb() -> Option<&'static str> {
+    // With -batch, the status is that of the last command.
+    let test = ["-nx", "-batch", "-ex", "python gdb.execute('set architecture riscv:rv64')"];
+    ["gdb-multiarch", "gdb"]
+        .into_iter()
+        .find(|program| probe(command(program).args(test)).is_some())
 }
 
 /// The command that makes a disk on which a BIOS boots GRUB, if that is installed.

@@ -6,6 +6,7 @@ mod dynamic;
 mod emulator;
 mod examples;
 mod faults;
+mod gdb;
 mod host;
 mod leaks;
 mod lint;
@@ -35,6 +36,8 @@ enum Suite {
     Kernel,
     /// The demo on each allocator, and its scenarios
     Demo,
+    /// gdb's commands on a hung kernel, on x86_64 and RISC-V
+    Gdb,
     /// Kernels that fail on purpose, to prove that the runner notices
     Faults,
     /// The tests and doctests on the host
@@ -70,6 +73,7 @@ impl Suite {
         use Tool::*;
         match self {
             Self::Kernel | Self::Demo => (&[Qemu, Uefi], &[Target::X86_64]),
+            Self::Gdb => (&[Qemu, QemuRiscv, Tool::Gdb], &[Target::X86_64, Target::RISCV64]),
             Self::Faults => (&[Qemu], &[Target::X86_64]),
             Self::Host | Self::Steps | Self::Narrow => (&[CCompiler], &[]),
             Self::Api | Self::Loom => (&[], &[]),
@@ -94,6 +98,7 @@ impl Suite {
         match self {
             Self::Kernel => emulator::kernel_tests(run),
             Self::Demo => emulator::demos(run),
+            Self::Gdb => gdb::all(run),
             Self::Faults => faults::all(run),
             Self::Host => host::tests(run),
             Self::Api => _ = run.report.step("public API", crate::generate::check_api),

@@ -9,8 +9,10 @@ mod symbolize;
 
 use std::ffi::OsString;
 use std::fmt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{self, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, value_parser};
@@ -50,7 +52,7 @@ pub struct Machine {
     #[arg(long, value_name = "SIZE", default_value_t = DEFAULT_MEMORY)]
     pub memory: Memory,
 
-    /// Stop a kernel, or one of its tests, after this long [default: 120, or 3600 with --gui]
+    /// Stop a kernel, or one of its tests, after this long [default: 120, 3600 with --gui, or never under gdb]
     #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u32).range(1..))]
     pub timeout: Option<u32>,
 
@@ -69,6 +71,9 @@ pub struct Machine {
     /// Draw the last list of folded stacks that the kernel prints
     #[arg(long, value_name = "FILE.svg", value_parser = PathBufValueParser::new().try_map(new_picture))]
     pub flamegraph: Option<PathBuf>,
+    /// Start stopped, and wait for a gdb of your own on this Unix socket
+    #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(new_socket))]
+    pub gdb_socket: Option<PathBuf>,
 
     /// Load a file as the kernel's ramdisk
     #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(existing_file))]
@@ -91,6 +96,7 @@ impl Default for Machine {
             gui: false,
             screenshot: None,
             flamegraph: None,
+            gdb_socket: None,
             ramdisk: None,
             options: Vec::new(),
         }
@@ -108,9 +114,29 @@ impl Machine {
         args.extend(self.timeout.map(|seconds| flag("timeout", seconds.to_string())));
         args.extend(self.screenshot.iter().map(|file| flag("screenshot", file)));
         args.extend(self.flamegraph.iter().map(|file| flag("flamegraph", file)));
+        args.extend(self.gdb_socket.iter().map(|file| flag("gdb-socket", file)));
         args.extend(self.ramdisk.iter().map(|file| flag("ramdisk", file)));
         args.extend(self.options.iter().map(|option| flag("option", option)));
         args
+    }
+
+    /// The time that a kernel, or each of its tests, may take.
+    pub fn time_limit(&self) -> Duration {
+        let default = match self {
+            Self { gdb_socket: Some(_), .. } => u32::MAX,
+            Self { gui: true, .. } => 3600,
+            _ => 120,
+        };
+        Duration::from_secs(self.timeout.unwrap_or(default).into())
+    }
+
+    /// The arguments that make QEMU wait for gdb, if it should.
+    pub fn qemu_args_for_gdb(&self) -> Vec<String> {
+        let Some(socket) = &self.gdb_socket else { return Vec::new() };
+        // In QEMU's options, a comma that is doubled stands for itself.
+        let path = socket.display().to_string().replace(',', ",,");
+        let device = format!("socket,id=gdb,server=on,wait=off,path={path}");
+        ["-S", "-chardev", &device, "-gdb", "chardev:gdb"].map(Into::into).into()
     }
 }
 
@@ -142,6 +168,16 @@ fn new_file(file: PathBuf) -> Result<PathBuf, String> {
     match absolute(file)? {
         file if file.is_dir() => Err("it is a folder".into()),
         file if !file.with_file_name("").is_dir() => Err("there is no such folder".into()),
+        file => Ok(file),
+    }
+}
+
+/// QEMU would delete whatever has that name.
+fn new_socket(file: PathBuf) -> Result<PathBuf, String> {
+    match new_file(file)? {
+        file if file.symlink_metadata().is_ok_and(|it| !it.file_type().is_socket()) => {
+            Err("it exists, and is no socket".into())
+        }
         file => Ok(file),
     }
 }

@@ -3,6 +3,7 @@
 
 mod fork;
 mod frames;
+mod hang;
 mod picture;
 mod smp;
 mod soak;
@@ -21,6 +22,7 @@ use super::units::Bytes;
 pub const SCENARIOS: &[Scenario] = &[
     ("smp", |_| smp::play()),
     ("fork", |_| fork::play()),
+    ("hang", |_| hang::play()),
     ("picture", picture::play),
     ("soak", |_| soak::play()),
 ];
