@@ -35,7 +35,8 @@ fn run(args: &Symbolize) -> Result<()> {
         ensure!((bytes.len() as u64) < LONGEST_LINE, "the log has a line of 16 MiB or more");
         // Without its zero bytes, a log that PowerShell has saved as UTF-16 reads as ASCII.
         bytes.retain(|&byte| byte != 0);
-        let text = String::from_utf8_lossy(&bytes);
+        // A log that was copied from a web page has no-break spaces.
+        let text = String::from_utf8_lossy(&bytes).replace('\u{a0}', " ");
         for line in text.trim_matches(['\r', '\n']).split('\r') {
             log.symbols.base = args.offset.or_else(|| offset_in(line)).unwrap_or(log.symbols.base);
             let Some(line) = log.read(&strip_str(line).to_string()) else { continue };

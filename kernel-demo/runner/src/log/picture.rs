@@ -48,7 +48,9 @@ pub fn draw(stacks: &[Stack]) -> Result<Vec<u8>> {
 fn line(stack: &Stack, total: u64) -> String {
     let mut boxes = vec![format!("{total} bytes in {}", stack.unit)];
     // The quotes also keep `inferno` from reading the end of a name, such as `_[k]`, as a remark.
-    boxes.extend(stack.owner.iter().map(|(kind, name)| format!("{kind} \"{name}\"")));
+    let owner = stack.owner.iter().map(|(kind, name)| format!("{kind} \"{name}\""));
+    // A name is one word in the log, but its spaces do no harm here.
+    boxes.extend(owner.map(|text| text.replace("\\u{20}", " ")));
     boxes.extend(stack.functions.iter().rev().cloned());
     // `inferno` escapes markup, but XML has no way to hold these characters.
     let is_forbidden = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
@@ -66,8 +68,8 @@ mod tests {
 
     #[test]
     fn a_name_stays_text() {
-        let svg = svg("kheap;blocks;0x1;cache:</text><script>a&b\u{1}]]>_[k] 7").unwrap();
-        let name = "cache &quot;&lt;/text&gt;&lt;script&gt;a&amp;b\u{fffd}]]&gt;_[k]&quot;";
+        let svg = svg("kheap;blocks;0x1;cache:</text><script>a\\u{20}&b\u{1}]]>_[k] 7").unwrap();
+        let name = "cache &quot;&lt;/text&gt;&lt;script&gt;a &amp;b\u{fffd}]]&gt;_[k]&quot;";
         assert!(svg.contains(&format!("<title>{name} (7 bytes")), "{svg}");
         assert!(svg.contains("<title>&lt;[u8, 4] as Fill&gt;::fill (7 bytes"));
         assert!(!svg.contains("<script>a") && !svg.contains('\u{1}'));
