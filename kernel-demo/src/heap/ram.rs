@@ -13,7 +13,7 @@ use x86_64::{PhysAddr, VirtAddr};
 
 use super::counted::{Counted, locks_taken};
 use super::supply::Supply;
-use crate::{paging, smp};
+use crate::{options, paging, smp};
 
 /// The CPUs that get caches of their own. Any others share the heap's lock.
 pub const CACHED_CPUS: usize = 8;
@@ -93,8 +93,15 @@ pub(super) unsafe fn init(boot: &BootInfo) {
     unsafe {
         let source = SOURCE.call_once(|| PageTables::new(&SUPPLY, offset, paging::shoot_down));
         let growth = Growth::new(source, WINDOW.as_mut_ptr(), WINDOW_SIZE);
-        HEAP.grow_from(growth.limit(MAPPED_LIMIT).map_alone_from(LARGE)).expect("a free window");
+        let growth = growth.limit(MAPPED_LIMIT).map_alone_from(LARGE).guard_one_in(guard_one_in());
+        HEAP.grow_from(growth).expect("a free window");
     }
+}
+
+/// One block in this many is mapped against a guard, or none with 0. The boot option `guard` sets it.
+pub fn guard_one_in() -> usize {
+    let shows_bad_reads = cfg!(feature = "checked") && options::get("scenario") == Some("bugs");
+    options::parse("guard").unwrap_or(if shows_bad_reads { 1000 } else { 0 })
 }
 
 /// The addresses of the early arena.

@@ -3,6 +3,8 @@
 //! The bugs call the heap directly. Through `Box`, the compiler could assume that they never happen
 //! and remove them. The checked heap reads nothing through a pointer that is freed, and each stray
 //! write lands in memory that it holds, so the kernel survives them all.
+//!
+//! No check can see a read. Those bugs are repeated on the heap inside, until one meets a guard.
 
 use alloc::rc::Rc;
 use alloc::vec::Vec;
@@ -13,11 +15,13 @@ use core::hint::black_box;
 use core::ptr;
 
 use bootloader_api::BootInfo;
-use kernel_demo::heap::{self, GLOBAL};
+use kernel_demo::heap::{self, GLOBAL, ram};
+use kernel_demo::interrupts::can_read;
 use kernel_demo::lock::Lock;
 use kernel_demo::objects::{Object, TASKS, Task};
 use kernel_demo::println;
 use kheap::checked::{Block, Bug, CallSite, FRESH, Leak, Report, with_stack};
+use x86_64::VirtAddr;
 
 const BLOCK: Layout = Layout::new::<[u64; 3]>();
 
@@ -56,6 +60,8 @@ pub fn play(boot: &BootInfo) {
             })
         });
     }
+    attempt(&"read after free", &|| until_a_fault(read_after_free));
+    attempt(&"read past the end", &|| until_a_fault(read_past_the_end));
     attempt(&"read before write", &read_before_write);
     attempt(&"an allocation that is made to fail", &fail_the_third);
     attempt(&"a leak, found by a mark", &leak_tasks);
@@ -152,6 +158,40 @@ unsafe fn write_after_free() {
     }
     // Otherwise it is found later, when the block leaves the quarantine.
     black_box(GLOBAL.check());
+}
+
+/// Commits a bad read until it faults, as it must within twice the distance between guarded blocks.
+fn until_a_fault(commit: fn() -> bool) -> bool {
+    let one_in = ram::guard_one_in();
+    let faulted = (1..=2 * one_in).find(|_| commit());
+    faulted
+        .inspect(|tries| println!("that was try {tries}, with one block in {one_in} guarded"))
+        .is_some()
+}
+
+fn read_after_free() -> bool {
+    let block = ram::HEAP.allocate(BLOCK).expect("memory for a block");
+    // SAFETY: the block is live, and is only probed afterwards.
+    unsafe { ram::HEAP.deallocate(block, BLOCK) };
+    faults(block.addr().get() + 8)
+}
+
+fn read_past_the_end() -> bool {
+    let block = ram::HEAP.allocate(BLOCK).expect("memory for a block");
+    let is_caught = faults(block.addr().get() + BLOCK.size());
+    // SAFETY: the block is live, and is not used again.
+    unsafe { ram::HEAP.deallocate(block, BLOCK) };
+    is_caught
+}
+
+/// Reads the byte at `address`. If that faults, it prints what the handler would panic with.
+fn faults(address: usize) -> bool {
+    // SAFETY: the address is in a block of the heap or next to one, where there is no device.
+    let faults = !unsafe { can_read(VirtAddr::new(address as u64)) };
+    if faults {
+        println!("page fault reading {address:#x}");
+    }
+    faults
 }
 
 fn read_before_write() -> bool {
