@@ -4,6 +4,7 @@ pub mod caches;
 pub mod checked;
 mod frame_alloc;
 pub mod frames;
+pub mod guarded;
 pub mod hardened;
 pub mod libkernel;
 pub mod locks;
@@ -111,7 +112,7 @@ pub fn all() -> Vec<Contender> {
         &caches::ALL,
         &checked::LOCKED_HEAP,
         &checked::KERNEL_HEAP,
-        &[hardened::LOCKED_HEAP, hardened::KERNEL_HEAP],
+        &[hardened::LOCKED_HEAP, hardened::KERNEL_HEAP, guarded::KERNEL_HEAP],
         &peers::LOCKED,
         &peers::CACHING,
         &frames::PEERS,

@@ -79,6 +79,7 @@ pub static ROWS: &[Row] = &[
     Row::new("caches", "typed caches beside the general path", optional::caches),
     Row::new("hardened", "the hardened heaps beside the plain ones", hardened::hardened).on_traces(),
     Row::new("checked", "the checked heap beside the plain one", optional::checked).on_traces(),
+    Row::new("guards", "a KernelHeap that guards one block in 10,000, beside a plain one", optional::guards).on_traces(),
     Row::new("features", "what features cost where they are not used", code::features),
     Row::new("scaling", "instructions with ten times the blocks, holes or regions", scaling::scaling),
     Row::new("fast-paths", "instructions on the fast paths", scaling::fast_paths),

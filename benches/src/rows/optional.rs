@@ -1,12 +1,12 @@
-//! What the optional parts cost when they are used: typed caches and the checked heap.
+//! What the optional parts cost when they are used: typed caches, the checked heap and guards.
 
 use anyhow::Result;
 
 use super::Setup;
 use super::race::Race;
 use crate::heaps::caches::{self, OBJECT_SIZES};
-use crate::heaps::{checked, ours};
-use crate::report::table::{Line, Table};
+use crate::heaps::{checked, guarded, ours};
+use crate::report::table::{Bound, Line, Table, Unit};
 use crate::workload::Workload;
 use crate::workload::probes::{bursts, pairs};
 
@@ -46,6 +46,20 @@ pub fn checked(setup: &Setup) -> Result<Vec<Table>> {
         tables.push(table);
     }
     Ok(tables)
+}
+
+pub fn guards(setup: &Setup) -> Result<Vec<Table>> {
+    let race = Race::new(vec![ours::KERNEL_HEAP, guarded::KERNEL_HEAP], setup.effort);
+    let mut table = race.run("`KernelHeap` with `guard_one_in(10_000)`", &setup.heap_traces)?;
+    table.rename(&["plain", "with guards"]);
+    table.push_mean();
+    table.against = "with guards over plain".into();
+    table.lines.iter_mut().for_each(|line| line.ratio = slowdown(line));
+    if let Some(mean) = table.lines.last_mut() {
+        let measure = "Time with one block in 10,000 guarded, over the time with none";
+        mean.expect(measure, mean.ratio, Unit::Ratio, Bound::AtMost(1.03));
+    }
+    Ok(vec![table])
 }
 
 fn slowdown(line: &Line) -> Option<f64> {
