@@ -5,10 +5,12 @@ use core::arch::naked_asm;
 
 use spin::Once;
 use x86_64::VirtAddr;
+use x86_64::instructions::interrupts;
 use x86_64::registers::control::Cr2;
+use x86_64::registers::rflags::RFlags;
 use x86_64::structures::idt::{InterruptDescriptorTable, InterruptStackFrame, PageFaultErrorCode};
 
-use crate::{address_space, apic, gdt, smp, thread, timer};
+use crate::{address_space, apic, gdt, page_cache, smp, thread, timer};
 
 /// The vector of each CPU's timer.
 pub const TIMER: u8 = 0x20;
@@ -109,6 +111,15 @@ extern "x86-interrupt" fn page_fault(mut frame: InterruptStackFrame, code: PageF
     let read_only = PageFaultErrorCode::CAUSED_BY_WRITE | PageFaultErrorCode::PROTECTION_VIOLATION;
     if code.contains(read_only) && address_space::on_write_fault(address) {
         return;
+    }
+    if code.is_empty() && page_cache::is_in_mapping(address) {
+        // The heap evicts only while it may wait for other CPUs, which is while interrupts are on.
+        if frame.cpu_flags.contains(RFlags::INTERRUPT_FLAG) {
+            interrupts::enable();
+        }
+        if page_cache::on_fault(address) {
+            return;
+        }
     }
     let access =
         if code.contains(PageFaultErrorCode::CAUSED_BY_WRITE) { "writing" } else { "reading" };

@@ -22,6 +22,7 @@ pub mod lock;
 #[cfg(not(feature = "peer"))]
 pub mod objects;
 pub mod options;
+pub mod page_cache;
 pub mod paging;
 mod panic;
 pub mod screen;

@@ -3,6 +3,7 @@
 //! ```text
 //! 0x0000_4444_4444_0000   the region of `heap::region`
 //! 0x0000_5000_0000_0000   the own pages of each `address_space`
+//! 0x0000_6000_0000_0000   the file of `page_cache`
 //! 0xffff_8000_0000_0000   the bootloader's mappings: the kernel, its stack, all physical memory
 //! 0xffff_c000_0000_0000   the stacks of the other CPUs
 //! 0xffff_d000_0000_0000   the window in which `heap::ram` grows and maps large blocks and stacks

@@ -55,6 +55,8 @@ pub enum Scenario {
     Smp,
     /// Copy an address space on write, and catch the overflow of a guarded stack
     Fork,
+    /// Fill RAM with a page cache, then take DMA buffers and huge frames from under its readers
+    PageCache,
     /// Commit each kind of heap bug, and show the checked heap's report and the hardened heap's stop
     Bugs,
     /// Leak blocks and frames slowly beside a healthy cache, and find both leaks

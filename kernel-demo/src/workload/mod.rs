@@ -4,6 +4,7 @@
 //! frees the parcel that was there, which most likely came from another CPU.
 
 pub mod family;
+pub mod full_ram;
 mod parcel;
 pub mod standoff;
 

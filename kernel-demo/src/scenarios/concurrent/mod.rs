@@ -4,6 +4,7 @@
 mod fork;
 mod frames;
 mod hang;
+mod page_cache;
 mod picture;
 mod smp;
 mod soak;
@@ -23,6 +24,7 @@ pub const SCENARIOS: &[Scenario] = &[
     ("smp", |_| smp::play()),
     ("fork", |_| fork::play()),
     ("hang", |_| hang::play()),
+    ("page-cache", |_| page_cache::play()),
     ("picture", picture::play),
     ("soak", |_| soak::play()),
 ];

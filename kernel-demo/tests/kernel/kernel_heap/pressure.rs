@@ -1,4 +1,4 @@
-//! Limits and shortage: arenas, and the out-of-memory hook.
+//! Limits and shortage: arenas, the out-of-memory hook, and a page cache.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -10,6 +10,7 @@ use kernel_demo::heap::ram::{HEAP, Pc};
 use kernel_demo::heap::{self, GLOBAL, Hoard};
 use kernel_demo::lock::Lock;
 use kernel_demo::smp;
+use kernel_demo::workload::full_ram;
 use kheap::{AllocError, Arena};
 
 use super::sandbox::{KIB, MIB};
@@ -58,4 +59,9 @@ fn the_hook_drops_a_cache_and_the_request_is_served() {
     let result = black_box(&mut Vec::<u8>::new()).try_reserve_exact(512 * KIB);
     HEAP.set_oom_hook(|_| false);
     assert_eq!((result, CALLS.load(Relaxed)), (Ok(()), 1));
+}
+
+#[test_case]
+fn a_page_cache_fills_ram_and_gives_way_under_its_readers() {
+    full_ram::run(32 * MIB);
 }

@@ -1,14 +1,16 @@
-//! The map of physical memory: a cell for each page, coloured by its owner.
+//! The map of physical memory: a cell for each page, coloured by its owner or its tag.
 
 use alloc::format;
+use alloc::string::ToString;
 use alloc::vec::Vec;
+use core::fmt;
 use core::ops::Range;
 
 use embedded_graphics::pixelcolor::Rgb888;
 use embedded_graphics::prelude::*;
 use embedded_graphics::primitives::Rectangle;
 use kernel_demo::heap::ram::HEAP;
-use kheap::{Owner, PAGE_SIZE};
+use kheap::{FrameTag, Owner, PAGE_SIZE};
 
 use super::pen::{CENTRE, FAINT_INK, INK, Pen, RIGHT, rgb};
 use crate::scenarios::units::Bytes;
@@ -26,10 +28,18 @@ const BAND: i32 = 14;
 pub struct Kind {
     pub colour: Rgb888,
     meaning: &'static str,
+    tag: Option<&'static FrameTag>,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.meaning)?;
+        self.tag.map_or(Ok(()), |tag| write!(f, " \"{}\"", tag.name()))
+    }
 }
 
 const fn kind(colour: u32, meaning: &'static str) -> Kind {
-    Kind { colour: rgb(colour), meaning }
+    Kind { colour: rgb(colour), meaning, tag: None }
 }
 
 pub const FREE: Kind = kind(0xe6e9ed, "free");
@@ -40,8 +50,16 @@ const CLASS: Kind = kind(0x7cc4f0, "slabs of small blocks");
 const TASK: Kind = kind(0xf08c1a, "slabs of \"task\"");
 const INODE: Kind = kind(0xb44fb0, "slabs of \"inode\"");
 const OTHER_CACHE: Kind = kind(0xd62839, "slabs of \"timer-event\"");
-const FRAMES: Kind = kind(0x5cb88a, "frames: stacks, tables, buffers");
-const CACHED: Kind = kind(0xf2dc4b, "free frames in a CPU's cache");
+const FRAMES: Kind = kind(0x5cb88a, "frames with no tag");
+const CACHED: Kind = kind(0xf2dc4b, "frames in a CPU's cache");
+
+/// The colours of the tags, in the order in which the heap lists them.
+const TAG_COLOURS: [u32; 4] = [0x8a5a2b, 0xb5e05a, 0x14503c, 0xf7b6d2];
+
+fn tag_kinds() -> Vec<Kind> {
+    let tags = HEAP.inspect().tags().zip(TAG_COLOURS.into_iter().cycle());
+    tags.map(|(tag, colour)| Kind { tag: Some(tag), ..kind(colour, "frames of") }).collect()
+}
 
 /// The kind of a cache's slabs.
 pub fn slab_kind(name: &str, is_named: bool) -> Kind {
@@ -54,10 +72,11 @@ pub fn slab_kind(name: &str, is_named: bool) -> Kind {
 }
 
 pub fn legend(pen: &mut Pen<'_, '_>, area: Rectangle) {
-    let kinds = [TASK, INODE, OTHER_CACHE, CLASS, BINS, FRAMES, CACHED, METADATA, FREE, OUTSIDE];
+    let kinds = [TASK, INODE, OTHER_CACHE, CLASS].into_iter().chain(tag_kinds());
+    let kinds = kinds.chain([FRAMES, BINS, CACHED, METADATA, FREE, OUTSIDE]);
     for (index, kind) in (0..).zip(kinds) {
-        let offset = Point::new(index / 4 * area.size.width as i32 / 3, index % 4 * 16);
-        pen.key(area.top_left + offset, kind.colour, kind.meaning);
+        let offset = Point::new(index / 4 * area.size.width as i32 / 4, index % 4 * 16);
+        pen.key(area.top_left + offset, kind.colour, &kind.to_string());
     }
 }
 
@@ -69,13 +88,14 @@ struct Stretch {
 
 /// All frames from 0 to the last of the heap's, in order.
 fn stretches() -> Vec<Stretch> {
+    let tagged = tag_kinds();
     let runs = HEAP.inspect().pages().filter_map(|run| {
         let first = run.physical? as usize / PAGE_SIZE;
         let kind = match run.owner {
             Owner::Free => FREE,
             Owner::Bins => BINS,
             Owner::Slab { cache, is_named, .. } => slab_kind(cache.as_str(), is_named),
-            Owner::Pages => FRAMES,
+            Owner::Pages => *tagged.iter().find(|kind| kind.tag == run.tag).unwrap_or(&FRAMES),
             Owner::Cached => CACHED,
             Owner::Metadata => METADATA,
             _ => OUTSIDE,
@@ -126,7 +146,7 @@ pub fn draw(pen: &mut Pen<'_, '_>, area: Rectangle) {
         Bytes(PAGE_SIZE),
         Bytes(COLUMNS * PAGE_SIZE),
     );
-    let (corner, _, height) = pen.panel(area, "Physical memory, by owner", &explanation);
+    let (corner, _, height) = pen.panel(area, "Physical memory, by owner and tag", &explanation);
     let stretches = stretches();
     let lines = lines(&stretches);
     let bands = lines.iter().filter(|line| line.band.is_some()).count() as i32;
@@ -148,8 +168,8 @@ pub fn draw(pen: &mut Pen<'_, '_>, area: Rectangle) {
         if let Some(kind) = band {
             let width = COLUMNS as i32 * CELL;
             pen.fill(at, width - 1, BAND - 1, kind.colour);
-            let text = format!("{}: {}", Bytes(frames.len() * PAGE_SIZE), kind.meaning);
-            let ink = if kind == BINS { super::pen::BACKGROUND } else { INK };
+            let text = format!("{}: {kind}", Bytes(frames.len() * PAGE_SIZE));
+            let ink = if kind.colour.g() < 0x80 { super::pen::BACKGROUND } else { INK };
             pen.small_text(at + Point::new(width / 2, 2), &text, ink, CENTRE);
         } else {
             for (column, frame) in (0..).zip(frames) {

@@ -69,7 +69,7 @@ fn draw(screen: &mut Screen<'_>, history: &[Sample]) {
     pen.text(Point::new(1256, 19), &parts.join("   "), pen::INK, pen::RIGHT);
 
     map::draw(pen, area(24, 56, 840, 580));
-    map::legend(pen, area(96, 648, 768, 60));
+    map::legend(pen, area(48, 648, 816, 60));
     charts::free_blocks(pen, area(896, 56, 360, 170));
     charts::caches(pen, area(896, 244, 360, 240));
     charts::history(pen, area(896, 500, 360, 208), history, STEPS);

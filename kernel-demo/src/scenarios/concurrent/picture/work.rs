@@ -4,7 +4,15 @@ use alloc::vec::Vec;
 
 use fastrand::Rng;
 use kernel_demo::heap::Hoard;
+use kernel_demo::heap::ram::HEAP;
 use kernel_demo::objects::{INODES, Inode, Object, TASKS, Task};
+use kernel_demo::page_cache::File;
+use kheap::{FrameTag, Frames, OwnedFrames};
+
+static NETWORK: FrameTag = FrameTag::new("network");
+
+/// The length of the file, of which some pages are cached.
+const FILE_PAGES: usize = 2048;
 
 pub struct Work {
     rng: Rng,
@@ -13,12 +21,15 @@ pub struct Work {
     names: Vec<Vec<u8>>,
     buffers: Vec<Vec<u8>>,
     stacks: Vec<Hoard>,
+    packets: Vec<OwnedFrames<'static>>,
+    file: File,
 }
 
 impl Work {
     pub fn new() -> Self {
-        let (tasks, inodes, names, buffers, stacks) = Default::default();
-        Self { rng: Rng::with_seed(1), tasks, inodes, names, buffers, stacks }
+        let (tasks, inodes, names, buffers, stacks, packets) = Default::default();
+        let file = File::open(FILE_PAGES).expect("frames for page tables");
+        Self { rng: Rng::with_seed(1), tasks, inodes, names, buffers, stacks, packets, file }
     }
 
     /// Brings each population to its size at this `step`.
@@ -44,6 +55,15 @@ impl Work {
             assert!(stack.take(1 << rng.u8(..3)), "no memory for a stack");
             stack
         });
+        adjust(&mut self.packets, wave(160, 50), rng, |rng| {
+            let request = Frames::new(rng.usize(1..=2)).tag(&NETWORK);
+            OwnedFrames::new(HEAP, request).expect("frames for a packet")
+        });
+        // The file is read from its start on, and now and then some of its pages are dropped.
+        (0..8).for_each(|page| self.file.read((step * 8 + page) % FILE_PAGES));
+        if step.is_multiple_of(60) {
+            (0..FILE_PAGES / 16).for_each(|_| self.file.forget(rng.usize(..FILE_PAGES)));
+        }
     }
 }
 
