@@ -86,6 +86,8 @@ mod guides {
     struct Gdb;
     #[doc = include_str!("../docs/growth.md")]
     struct Growth;
+    #[doc = include_str!("../docs/guards.md")]
+    struct Guards;
     #[doc = include_str!("../docs/vm.md")]
     struct Vm;
 }
