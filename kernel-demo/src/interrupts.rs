@@ -10,6 +10,7 @@ use x86_64::registers::control::Cr2;
 use x86_64::registers::rflags::RFlags;
 use x86_64::structures::idt::{InterruptDescriptorTable, InterruptStackFrame, PageFaultErrorCode};
 
+use crate::heap::ram::HEAP;
 use crate::{address_space, apic, gdt, page_cache, smp, thread, timer};
 
 /// The vector of each CPU's timer.
@@ -123,7 +124,8 @@ extern "x86-interrupt" fn page_fault(mut frame: InterruptStackFrame, code: PageF
     }
     let access =
         if code.contains(PageFaultErrorCode::CAUSED_BY_WRITE) { "writing" } else { "reading" };
-    panic!("CPU exception: page fault {access} {address:#x}, rip {rip:#x}");
+    let what = HEAP.describe(address as usize);
+    panic!("CPU exception: page fault {access} {address:#x}, rip {rip:#x}\n{what}");
 }
 
 extern "x86-interrupt" fn double_fault(frame: InterruptStackFrame, _code: u64) -> ! {

@@ -11,7 +11,7 @@ use crate::engine::Core;
 use crate::engine::named::{CacheName, Descriptor};
 use crate::error::Corruption;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
-use crate::region::{Backing, Kind, Map, Page, Plane, Record, Region};
+use crate::region::{Backing, Guarded, Kind, Map, Page, Plane, Record, Region};
 use crate::slab::{Class, Shape};
 
 /// An address that the pool has lent, and that a front end may have in a cache.
@@ -57,7 +57,7 @@ pub(crate) fn look_up(core: &Core, caches: &dyn Cached, address: usize) -> Spot 
         _ if record.kind().is_run() && covers(record.pages()) => {
             run_at(core, region, first, record)
         }
-        Kind::GUARD | Kind::MAPPED if covers(record.pages()) => Spot::Guarded,
+        Kind::GUARD | Kind::MAPPED if covers(record.pages()) => guarded(map, first, record),
         _ => in_bins(),
     }
 }
@@ -98,6 +98,20 @@ fn run_at(core: &Core, region: &Region, first: Page, record: &Record) -> Spot {
     let is_physical = region.backing() == Backing::Physical;
     let physical = is_physical.then(|| (region.frame(first) as u64) << PAGE_SHIFT);
     Spot::Run { bytes: bytes(start, pages.saturating_mul(PAGE_SIZE)), physical, owners, tag }
+}
+
+/// `record` starts a guard, or the range between two.
+fn guarded(map: &Map, first: Page, record: &Record) -> Spot {
+    let earlier = || {
+        let before = first.minus(1).address();
+        Some(last_start(map, map.regions.find(before)?, before)?.0)
+    };
+    Guarded::with_part(map, first, earlier).map_or(Spot::BrokenRange, |range| Spot::Guarded {
+        bytes: range.block(),
+        purpose: range.purpose(),
+        is_freed: range.is_freed(),
+        is_mapped: record.kind() == Kind::MAPPED,
+    })
 }
 
 fn in_bins(core: &Core, caches: &dyn Cached, address: usize) -> Spot {

@@ -18,6 +18,7 @@ pub(crate) use text::Offset;
 
 use crate::engine::FrameTag;
 use crate::engine::named::CacheName;
+use crate::region::Purpose;
 
 /// What a heap knows of one address. It prints as one or two lines, such as:
 ///
@@ -71,8 +72,16 @@ pub(crate) enum Spot {
         owners: usize,
         tag: Option<&'static FrameTag>,
     },
-    /// A guard, or a range that is mapped on its own between two.
-    Guarded,
+    /// A range between two guards, or one of those. The address may be outside the bytes.
+    Guarded {
+        bytes: Range<usize>,
+        purpose: Purpose,
+        is_freed: bool,
+        /// Whether the address has memory behind it.
+        is_mapped: bool,
+    },
+    /// The same, while its records disagree.
+    BrokenRange,
 }
 
 /// Whether a block or an object is in use.

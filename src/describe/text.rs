@@ -6,6 +6,7 @@ use core::ops::Range;
 use super::{Description, Spot, State};
 use crate::bins::SMALLEST;
 use crate::raw::align::PAGE_SIZE;
+use crate::region::Purpose;
 
 impl fmt::Display for Description {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -50,9 +51,43 @@ impl fmt::Display for Description {
                 run(f, address - bytes.start, bytes, *physical, *owners)?;
                 tag.map_or(Ok(()), |tag| write!(f, ", tag {:?}", tag.name()))
             }
-            Spot::Guarded => f.write_str("is in a guarded range of the heap's window"),
+            Spot::Guarded { bytes, purpose, is_freed, is_mapped } => {
+                guarded(f, address, bytes, *purpose, *is_freed)?;
+                f.write_str(match purpose {
+                    _ if *is_mapped => "",
+                    Purpose::Stack if address < bytes.start => "\n  that is the stack's guard",
+                    Purpose::Addresses => "\n  the heap maps nothing there",
+                    _ if *is_freed && bytes.contains(&address) => "\n  it is no longer mapped",
+                    _ => "\n  that is not mapped",
+                })
+            }
+            Spot::BrokenRange => f.write_str("is in a guarded range whose records disagree"),
         }
     }
+}
+
+fn guarded(
+    f: &mut Formatter<'_>,
+    address: usize,
+    bytes: &Range<usize>,
+    purpose: Purpose,
+    is_freed: bool,
+) -> fmt::Result {
+    match (bytes.start.checked_sub(address), address.checked_sub(bytes.end)) {
+        (_, Some(0)) => f.write_str("is just past the end of"),
+        (_, Some(1)) => f.write_str("is 1 byte past the end of"),
+        (_, Some(past)) => write!(f, "is {past} bytes past the end of"),
+        (Some(1), _) => f.write_str("is 1 byte before"),
+        (Some(before @ 2..), _) => write!(f, "is {before} bytes before"),
+        _ => write!(f, "is {}", Offset(address - bytes.start)),
+    }?;
+    let state = if is_freed { "freed" } else { "live" };
+    let what = match purpose {
+        Purpose::Addresses => "address range",
+        Purpose::Large | Purpose::Sample => "guarded block",
+        Purpose::Stack => "stack",
+    };
+    write!(f, " a {state} {what} of {} bytes at {:#x}", bytes.len(), bytes.start)
 }
 
 fn run(

@@ -12,6 +12,7 @@
 //! Invariant: regions do not overlap. Each has a record and a bit in each plane of its summary for
 //! every page that it has a byte of, and a record for the address at which its data ends.
 
+mod guarded;
 mod list;
 mod map;
 mod metadata;
@@ -27,6 +28,7 @@ use core::mem::offset_of;
 use core::ops::Range;
 use core::{hint, ptr};
 
+pub(crate) use guarded::{Guarded, Purpose};
 pub(crate) use list::PageList;
 pub(crate) use map::{Finder, Map, Regions};
 pub(crate) use plan::Plan;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use kheap::{Frames, Growth, KernelStack, PAGE_SIZE};
+use kheap::{AddressRange, Frames, Growth, KernelStack, PAGE_SIZE};
 use kheap_model::machine::{self, CPUS, SimHeap};
 use kheap_model::{KIB, MIB, Source, for_seeds, layout, scaled};
 
@@ -211,6 +211,62 @@ fn a_full_heap_does_not_call_the_hook_for_a_guard() {
 }
 
 #[test]
+fn describe_names_what_a_fault_has_hit() {
+    let options = |growth| every(growth).map_alone_from(64 * KIB);
+    growing(WINDOW, options, |driver, _| {
+        let heap = driver.heap;
+        let says = |start: usize, offset: isize, words: &str, remark: &str| {
+            let address = start.wrapping_add_signed(offset);
+            let expected = format!("{address:#x} is {words} at {start:#x}{remark}");
+            assert_eq!(heap.describe(address).to_string(), expected);
+        };
+        let guard = "\n  that is not mapped";
+        let block = driver.take(5000, 8);
+        let start = block.addr().get();
+        says(start, 4999, "4999 bytes into a live guarded block of 5000 bytes", "");
+        says(start, 5000, "just past the end of a live guarded block of 5000 bytes", guard);
+        says(start, 5040, "40 bytes past the end of a live guarded block of 5000 bytes", guard);
+        says(start, -1, "1 byte before a live guarded block of 5000 bytes", "");
+        says(start, -4000, "4000 bytes before a live guarded block of 5000 bytes", guard);
+        driver.resize(block, 24);
+        machine::without_waiting(|| driver.give(block));
+        says(start, 0, "the start of a freed guarded block of 24 bytes", "");
+        heap.trim();
+        says(
+            start,
+            8,
+            "8 bytes into a freed guarded block of 24 bytes",
+            "\n  it is no longer mapped",
+        );
+
+        let large = driver.take(MIB, 8);
+        let start = driver.resize(large, 70_000).unwrap().addr().get();
+        says(
+            start,
+            90_000,
+            "20000 bytes past the end of a live guarded block of 70000 bytes",
+            guard,
+        );
+
+        let stack = KernelStack::new(heap, 16 * KIB).unwrap();
+        let bottom = stack.bottom().addr();
+        says(
+            bottom,
+            -8,
+            "8 bytes before a live stack of 16384 bytes",
+            "\n  that is the stack's guard",
+        );
+        drop(stack);
+        says(bottom, 9000, "9000 bytes into a freed stack of 16384 bytes", "");
+
+        let range = AddressRange::new(heap, 64 * KIB, PAGE_SIZE).unwrap();
+        let words = "9000 bytes into a live address range of 65536 bytes";
+        says(range.start().addr(), 9000, words, "\n  the heap maps nothing there");
+        heap.trim();
+    });
+}
+
+#[test]
 fn any_calls_agree_with_the_shadow() {
     for_seeds(scaled(6, 1), 0, |dice| {
         let source = Source::with_granule(64 * MIB, dice.pick(&[PAGE_SIZE, 4 * PAGE_SIZE]));
@@ -230,6 +286,12 @@ fn any_calls_agree_with_the_shadow() {
             }
         }
         driver.audit();
+        for block in driver.shadow.blocks().iter().filter(|it| is_guarded(&source, it.start)) {
+            let text = heap.describe(block.start.addr().get()).to_string();
+            let words =
+                format!("live guarded block of {} bytes at {:p}", block.layout.size(), block.start);
+            assert!(text.contains(&words), "{text}");
+        }
         driver.free_all();
         heap.flush_all();
         heap.trim();

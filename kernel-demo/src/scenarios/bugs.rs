@@ -7,6 +7,7 @@
 //! No check can see a read. Those bugs are repeated on the heap inside, until one meets a guard.
 
 use alloc::rc::Rc;
+use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::RefCell;
@@ -173,23 +174,29 @@ fn read_after_free() -> bool {
     let block = ram::HEAP.allocate(BLOCK).expect("memory for a block");
     // SAFETY: the block is live, and is only probed afterwards.
     unsafe { ram::HEAP.deallocate(block, BLOCK) };
-    faults(block.addr().get() + 8)
+    faults(block.addr().get() + 8, "8 bytes into a freed guarded block of 24 bytes")
 }
 
 fn read_past_the_end() -> bool {
     let block = ram::HEAP.allocate(BLOCK).expect("memory for a block");
-    let is_caught = faults(block.addr().get() + BLOCK.size());
+    let is_caught = faults(
+        block.addr().get() + BLOCK.size(),
+        "past the end of a live guarded block of 24 bytes",
+    );
     // SAFETY: the block is live, and is not used again.
     unsafe { ram::HEAP.deallocate(block, BLOCK) };
     is_caught
 }
 
-/// Reads the byte at `address`. If that faults, it prints what the handler would panic with.
-fn faults(address: usize) -> bool {
+/// Reads the byte at `address`. If that faults, it prints what the handler would panic with, which must
+/// have these `words`.
+fn faults(address: usize, words: &str) -> bool {
     // SAFETY: the address is in a block of the heap or next to one, where there is no device.
     let faults = !unsafe { can_read(VirtAddr::new(address as u64)) };
     if faults {
-        println!("page fault reading {address:#x}");
+        let what = ram::HEAP.describe(address);
+        println!("page fault: {what}");
+        assert!(what.to_string().contains(words), "the heap does not name the block");
     }
     faults
 }

@@ -6,18 +6,19 @@
 //!              or the alignment                for the block to grow
 //! ```
 //!
-//! `purpose` says what else the records hold.
+//! [`Guarded`] says what else the records hold.
 
 use core::alloc::Layout;
 
 use super::area::{Place, Reservation, reserve};
-use super::purpose::{Guarded, Purpose};
 use super::{Grower, Mapper, Window};
 use crate::engine::Core;
 use crate::error::AllocError;
 use crate::pool::Pool;
+use crate::raw::Bug;
+use crate::raw::align::down;
 use crate::raw::block::Block;
-use crate::region::{Kind, Page};
+use crate::region::{Guarded, Kind, Page, Plane, Purpose};
 use crate::tuning::KEPT_STACKS;
 
 /// What a range is mapped for.
@@ -256,6 +257,25 @@ impl Window {
         range.record().set_link(0, self.idle.replace(range.page));
         self.idle_pages += range.pages();
         core.tally.sub(block.size());
+    }
+
+    /// For a hardened heap: what is wrong with freeing `address`, which is in the second area.
+    pub(in crate::kernel) fn find_bug(&self, pool: &Pool, address: usize) -> Option<Bug> {
+        let page = Page::containing(down(address, self.growth.granule));
+        let is_its_block = |range: &Guarded<'_>| {
+            matches!(range.purpose(), Purpose::Large | Purpose::Sample)
+                && range.block().start == address
+        };
+        match (Guarded::checked(&pool.map, page).filter(is_its_block), pool.map.find(address)) {
+            (Some(range), _) => range.is_freed().then_some(Bug::DoubleFree),
+            // Nothing is known of a range that is gone, but a block was there more likely than not.
+            (None, Some(region))
+                if region.has_data_at(address) && region.has(Plane::Absent, page) =>
+            {
+                Some(Bug::DoubleFree)
+            }
+            (None, _) => Some(Bug::ForeignFree),
+        }
     }
 
     fn range_of<'a>(&self, pool: &'a Pool, block: usize) -> Guarded<'a> {

@@ -1,7 +1,6 @@
 //! Mapping more pages for the pool, and giving its free pages back.
 
 use super::area::{Place, Reservation, Reserved, reserve};
-use super::purpose::Purpose;
 use super::{Grower, guarded};
 use crate::engine::{Core, Need};
 use crate::error::AllocError;
@@ -9,7 +8,7 @@ use crate::pool::Want;
 use crate::raw::Hardening;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
-use crate::region::Page;
+use crate::region::{Page, Purpose};
 use crate::tuning::{GROWTH_SHARE, LEAST_GROWTH};
 
 /// Serves `need` from new memory. If `thoroughly`, it may first give back memory that is free.

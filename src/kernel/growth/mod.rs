@@ -15,7 +15,6 @@ mod area;
 mod guarded;
 mod heap;
 mod options;
-mod purpose;
 mod ranges;
 mod sampled;
 
@@ -32,7 +31,6 @@ use crate::error::{AllocError, Corruption, RegionError, ensure};
 use crate::magazine::Cpu;
 use crate::platform::Platform;
 use crate::pool::{Pool, Want};
-use crate::raw::Bug;
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
 use crate::raw::unwind::without_unwinding;
@@ -89,11 +87,6 @@ impl Window {
     pub(super) fn maps_alone(&self, need: &Need) -> bool {
         let is_block = matches!(need.want, Want::Block { .. }) && need.otherwise.is_none();
         is_block && need.layout.size() >= self.growth.mapped_from
-    }
-
-    /// For a hardened heap: what is wrong with freeing `address`, which is in the second area.
-    pub(super) fn find_bug(&self, pool: &Pool, address: usize) -> Option<Bug> {
-        purpose::find_bug(&pool.map, address, self.growth.granule)
     }
 
     /// The mapped bytes of guarded ranges, and those of them that have been freed.

@@ -7,7 +7,6 @@ use core::ops::Range;
 
 use lock_api::RawMutex;
 
-use super::purpose::Purpose;
 use super::{Grower, guarded, heap};
 use crate::engine;
 use crate::error::AllocError;
@@ -17,6 +16,7 @@ use crate::platform::Platform;
 use crate::raw::access;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
+use crate::region::Purpose;
 
 impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> {
     /// Maps a stack of at least `size` bytes. Returns its addresses, and the size of its guard.

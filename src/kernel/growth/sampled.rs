@@ -16,14 +16,13 @@
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-use super::purpose::{Guarded, Purpose};
 use super::{Grower, Window, guarded};
 use crate::magazine::Cpu;
 use crate::pool::Pool;
 use crate::raw::access;
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
-use crate::region::Page;
+use crate::region::{Guarded, Page, Purpose};
 use crate::tuning::{KEPT_STACKS, LEAST_GROWTH, SAMPLED_PAGES, SAMPLED_SHARE};
 
 /// The ways into this module. Only `guard_one_in` names them, so other kernels lack all the code.
