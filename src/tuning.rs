@@ -77,6 +77,9 @@ pub(crate) const CHEAP_COPY: usize = 8 * KIB;
 pub(crate) const STEP_WORK: usize = 128;
 /// Measuring a stretch or draining an extent costs about as much as reading this many.
 pub(crate) const STRETCH_WORK: usize = 16;
+/// Of the ranges that could be cleared for a request, this many are compared by the pages that they cost. In
+/// a large heap, weighing all would take far longer than the few evictions that it might save.
+pub(crate) const COMPARED_RANGES: usize = 1024;
 /// A full heap always has scraps. If no more than this share is free, fragmentation is not blamed.
 pub(crate) const SCRAPS_SHARE: usize = 32;
 

@@ -63,6 +63,9 @@ impl FrameTag {
     /// lock, and returns false if it is not there. Until `evict` returns, the run is not handed out again and
     /// its [word](crate::KernelHeap::frame_data) can be read.
     ///
+    /// While a range is being cleared, all of it is kept for that one request. Other requests, from `evict` or
+    /// from another CPU, count it as in use, and may be refused although a part of it is free.
+    ///
     /// It runs on the CPU that has the request, with no lock of the heap held, and may allocate and free.
     /// That request may come from code that holds a lock of the kernel, so take such a lock with `try_lock`.
     /// It must not unwind: a panic in it aborts.

@@ -64,7 +64,7 @@ impl Frames {
         Self { zeroed: true, ..self }
     }
 
-    /// Says what the frames are for.
+    /// Says what the frames are for. No CPU caches such frames, so taking and freeing them takes the lock.
     pub const fn tag(self, tag: &'static FrameTag) -> Self {
         Self { tag: Some(tag), ..self }
     }
@@ -82,11 +82,12 @@ impl Frames {
         match self.at {
             None => Ok(Space::Frames { from: 0, below }),
             Some(at) if at % PAGE_SIZE.max(self.align) as u64 != 0 => Err(AllocError::Invalid),
-            // Frame 0 is never handed out, so that range is one frame short.
-            Some(at) => Ok(Space::Frames {
-                from: frame(at).max(1),
-                below: below.min(frame(at).saturating_add(self.count)),
-            }),
+            // A range that has frame 0, or lies on both sides of 1 MiB, is cut short, so that it never fits.
+            Some(at) => {
+                let edge = if at < 1 << 20 { frame(1 << 20) } else { usize::MAX };
+                let end = frame(at).saturating_add(self.count).min(edge);
+                Ok(Space::Frames { from: frame(at).max(1), below: below.min(end) })
+            }
         }
     }
 }

@@ -75,10 +75,14 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         let reason = loop {
             match self.try_all_ways(need, mem::take(&mut may_evict)) {
                 Ok(block) => return Ok(block),
+                // What the hook has freed may be all that stood in the way of clearing a range.
                 Err(_)
                     if self.call_hook(need.layout, &mut calls, &|| {
                         self.could_ever_fit(&need.want)
-                    }) => {}
+                    }) =>
+                {
+                    evicts_last = true
+                }
                 Err(_) if mem::take(&mut evicts_last) => may_evict = true,
                 Err(reason) => break reason,
             }
@@ -104,12 +108,13 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
 
     /// Whether `want` would be served if the kernel freed all that it has.
     fn could_ever_fit(&self, want: &Want) -> bool {
-        self.locked(|shared, _| {
+        let can_map = self.locked(|shared, _| {
             let can_map =
                 |window: &Window| window.rules_out(want.pages().count, shared.ram).is_none();
             matches!(want, Want::Block { .. }) && shared.window.as_ref().is_some_and(can_map)
-                || shared.pool().has_place_for(want)
-        })
+        });
+        let mut row = 0..0;
+        can_map || engine::in_steps(&mut { self }, |core| core.pool.has_place_for(want, &mut row))
     }
 
     fn try_all_ways(&self, need: &mut Need, may_evict: bool) -> Result<Block, AllocError> {

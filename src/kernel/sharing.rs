@@ -42,16 +42,15 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             if first == 0 || first >= count {
                 return Err(FreeError::WrongCount { address, given: first, actual: count });
             }
-            shared.pool().split_run(page, first);
-            Ok(())
+            shared.pool().split_run(page, first, address)
         })
     }
 
     /// Frees the `count` frames at the physical address `start`, whichever runs they came in. What is left of
     /// a run on either side is a run of its own, as after [`split_frames`](Self::split_frames).
     ///
-    /// It takes a turn at the lock for each run, and frees all or none. Finding the start of a run that has been
-    /// split may take a step for each frame between that and `start`.
+    /// It takes a turn at the lock for each run, and frees all or none. Unless the run that has `start` is
+    /// aligned to its length, finding its first frame may take a step for each frame between the two.
     ///
     /// # Errors
     ///
@@ -86,10 +85,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 let (first, page, rest) = sole_run(&core.pool, address(freed))?;
                 let pages = rest.min(count - freed);
                 if first < page {
-                    core.pool.split_run(first, page.since(first));
+                    core.pool.split_run(first, page.since(first), address(freed))?;
                 }
                 if pages < rest {
-                    core.pool.split_run(page, pages);
+                    core.pool.split_run(page, pages, address(freed))?;
                 }
                 // SAFETY: the frames are one run now, and by this function's contract it is ours.
                 unsafe { self.give_run(core, shelves, page.address(), pages) };
@@ -99,7 +98,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         Ok(())
     }
 
-    /// How many owners the live run at the physical address `frame` has. It takes no lock.
+    /// How many owners the live run at the physical address `frame` has. It takes no lock, unless the
+    /// frame is not this heap's or is mapped at another offset than the heap's first physical memory.
     ///
     /// An owner that reads 1 is the only one, and sees all that the others wrote. So it need not copy the
     /// frame to write to it.
@@ -112,7 +112,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     }
 
     /// The word that the owners of the live run at the physical address `start` have for their own use, such as
-    /// a pointer to what the run holds. It is 0 in a new run. This takes no lock.
+    /// a pointer to what the run holds. It is 0 in a new run. This takes no lock, as
+    /// [`frame_owners`](Self::frame_owners).
     ///
     /// # Errors
     ///
@@ -142,7 +143,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     }
 
     /// [`release_frames`](Self::release_frames) for a single frame. Until the last owner it takes no lock, as
-    /// [`share_frame`](Self::share_frame).
+    /// [`share_frame`](Self::share_frame). The last owner of a frame with a [tag](crate::FrameTag) always does.
     ///
     /// # Errors
     ///

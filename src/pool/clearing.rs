@@ -1,13 +1,18 @@
 //! Runs that can be evicted, and the clearing of a range of them for one request.
 //!
 //! ```text
-//!  start          cleared                 reserved             end
-//!  | held         | chosen | held | chosen | free | evictable |
+//!              start                    reserved             end
+//!  reserving   | chosen | held | chosen | free | evictable   |
+//!
+//!              start                    cleared              reserved
+//!  evicting    | chosen | held | chosen | held               |
 //! ```
 //!
 //! First the whole range is *reserved*: its free pages are held, and its runs are *chosen*. A chosen run
 //! is held too once it is freed, whoever frees it. So neither `evict` nor another CPU is given any of it.
-//! Then the runs are evicted in order, and what is held is joined into one.
+//! Then the runs are evicted from the last one down, and what is held is joined into one. As in Boyer and
+//! Moore's search for a string, a run that stays then rules out the most ranges, and what was evicted behind
+//! it is of use to the next.
 //!
 //! Invariant: a run whose tag can evict is chosen if and only if it is not in the plane `Evictable`. Each
 //! chosen or held run lies between `start` and `reserved` of exactly one clearing.
@@ -29,6 +34,8 @@ const STEP_RUNS: usize = STEP_WORK / STRETCH_WORK;
 /// How far the clearing of one range has got.
 pub(crate) struct Clearing {
     start: Page,
+    /// No run starts between here and `cleared`, unless it has been split off since.
+    next: Page,
     cleared: Page,
     reserved: Page,
     end: Page,
@@ -36,7 +43,7 @@ pub(crate) struct Clearing {
 
 impl Clearing {
     pub(crate) fn new(first: Page, count: usize) -> Self {
-        Self { start: first, cleared: first, reserved: first, end: first.plus(count) }
+        Self { start: first, next: first, cleared: first, reserved: first, end: first.plus(count) }
     }
 
     /// The pages that it has yet to give up.
@@ -49,7 +56,7 @@ impl Pool {
     /// Gives a new run a tag.
     pub(crate) fn tag_run(&mut self, run: &Block, tag: u8, can_evict: bool) {
         let (first, count) = (Page::containing(run.start()), run.size() / PAGE_SIZE);
-        self.map.record(first).begin_tagged(Kind::RUN, count, tag);
+        let _never_too_many = self.map.record(first).reshape(count, tag, usize::MAX);
         if can_evict {
             let last = first.plus(count - 1);
             let region = self.map.region(last.address());
@@ -91,12 +98,12 @@ impl Pool {
         for _ in 0..STEP_RUNS {
             let page = clearing.reserved;
             if page >= clearing.end {
+                (clearing.next, clearing.cleared) = (page, page);
                 return Break(Ok(()));
             } else if let Some(run) = self.evictable_run(page) {
                 self.map.fill(Plane::Evictable, run.start, run.end.since(run.start), false);
                 // Only the first run can start before its page.
-                clearing.start = clearing.start.min(run.start);
-                (clearing.cleared, clearing.reserved) = (clearing.start, run.end);
+                (clearing.start, clearing.reserved) = (clearing.start.min(run.start), run.end);
             } else if let Some(block) = Free::containing(&self.map, page)
                 && let end = block.reach(&self.map, clearing.end)
                 && let Ok(pages) = self.buddy.claim(&self.map, page, end.since(page))
@@ -114,19 +121,26 @@ impl Pool {
     /// Joins the next runs of a reserved range that are held. It ends at one that is still to be evicted,
     /// or with `None` when all is held.
     pub(crate) fn next_to_evict(&mut self, clearing: &mut Clearing) -> ControlFlow<Option<Page>> {
-        for _ in 0..STRETCH_WORK {
-            if clearing.cleared == clearing.reserved {
+        for _ in 0..STEP_WORK {
+            if clearing.cleared == clearing.start {
                 return Break(None);
             }
-            let record = self.map.record(clearing.cleared);
-            if record.kind() != Kind::HELD {
-                return Break(Some(clearing.cleared));
+            let first = clearing.next.minus(1);
+            let record = self.map.record(first);
+            if record.kind() == Kind::PLAIN {
+                clearing.next = first;
+            } else if first.plus(record.pages()) != clearing.cleared {
+                // Its owner has split it meanwhile.
+                clearing.next = clearing.cleared;
+            } else if record.kind() != Kind::HELD {
+                return Break(Some(first));
+            } else {
+                if clearing.cleared != clearing.reserved {
+                    self.map.record(clearing.cleared).clear();
+                }
+                record.begin(Kind::HELD, clearing.reserved.since(first));
+                (clearing.next, clearing.cleared) = (first, first);
             }
-            clearing.cleared = clearing.cleared.plus(record.pages());
-            record.clear();
-            self.map
-                .record(clearing.start)
-                .begin(Kind::HELD, clearing.cleared.since(clearing.start));
         }
         Continue(())
     }

@@ -75,13 +75,21 @@ impl Pool {
     }
 
     /// Makes two runs of the live one at `start`, of which the first has `first` pages and the word. It has
-    /// one owner, and more pages than that.
-    pub(crate) fn split_run(&mut self, start: Page, first: usize) {
+    /// more pages than that. If it is shared, the error calls it `name`.
+    pub(crate) fn split_run(
+        &mut self,
+        start: Page,
+        first: usize,
+        name: u64,
+    ) -> Result<(), FreeError> {
         let record = self.map.record(start);
         let (count, tag) = (record.pages(), record.frame_tag());
-        debug_assert!(record.owners() == Some(1) && 0 < first && first < count);
-        record.begin_tagged(Kind::RUN, first, tag);
+        debug_assert!(0 < first && first < count);
+        record
+            .reshape(first, tag, 1)
+            .map_err(|owners| FreeError::Shared { address: name, owners })?;
         self.map.record(start.plus(first)).begin_tagged(Kind::RUN, count - first, tag);
+        Ok(())
     }
 
     /// Takes back one run, or several that lie side by side and have one length. In the bins' sections

@@ -1,14 +1,15 @@
 //! Reading the pool's state, for statistics and for the reason of a refusal. Nothing here changes it.
 
+use core::ops::ControlFlow::{self, Break, Continue};
 use core::ops::Range;
 
-use super::sections::NO_PAGES;
 use super::stretch::{Reach, Seed};
 use super::{Pool, Want};
 use crate::bins::{SMALLEST, bin_floor};
 use crate::buddy::{ORDERS, Space, Zone};
 use crate::error::AllocError;
 use crate::raw::align::PAGE_SIZE;
+use crate::region::Page;
 use crate::slab::{Class, Slabs};
 use crate::tuning::{SCRAPS_SHARE, STEP_WORK, STRETCH_WORK};
 
@@ -42,14 +43,19 @@ impl Pool {
             .filter(move |&zone| self.zones >> zone as u8 & 1 != 0 && space.meets(zone))
     }
 
-    /// Whether any memory in a row has a place for `want`. It takes a step for each region.
-    pub(crate) fn has_place_for(&self, want: &Want) -> bool {
-        let mut row = NO_PAGES;
-        self.map.iter().any(|region| {
-            let pages = region.whole_pages();
-            row = if row.end == pages.start { row.start..pages.end } else { pages };
-            want.pages().place(region, row.clone()).is_some()
-        })
+    /// Takes one step towards whether any memory in a row has a place for `want`. `row` is the last that has
+    /// been looked at, and at first is no pages at address 0.
+    pub(crate) fn has_place_for(&self, want: &Want, row: &mut Range<usize>) -> ControlFlow<bool> {
+        for _ in 0..STRETCH_WORK {
+            let Some(region) = self.map.at_or_after(row.end) else { return Break(false) };
+            *row = if row.end == region.start() { row.start } else { region.start() }
+                ..region.data_end();
+            let pages = Page::from_next(row.start)..Page::containing(row.end);
+            if want.pages().place(region, pages).is_some() {
+                return Break(true);
+            }
+        }
+        Continue(())
     }
 
     /// The free buddy blocks of each order, if the zone has any memory.

@@ -53,6 +53,12 @@ fn short_length(detail: usize) -> usize {
     if detail == SINGLE { 1 } else { detail & PAGES }
 }
 
+/// The detail of a run of `pages` pages that no cache may have.
+#[inline]
+fn uncached_detail(pages: usize) -> usize {
+    if pages == 1 { SINGLE } else { 0 }
+}
+
 /// The link that holds a length which the detail has no room for. A run needs the other for its word.
 #[inline]
 fn length_link(kind: Kind) -> usize {
@@ -70,8 +76,26 @@ impl Record {
     #[inline]
     pub(crate) fn begin_tagged(&self, kind: Kind, pages: usize, tag: u8) {
         self.set_link(length_link(kind), Some(Page::new(pages)));
-        let detail = if pages == 1 { SINGLE } else { 0 };
-        self.set_state(kind, detail, usize::from(tag) << u16::BITS);
+        self.set_state(kind, uncached_detail(pages), usize::from(tag) << u16::BITS);
+    }
+
+    /// Gives a live run this length and tag, unless it has more than `most` owners, which the error counts.
+    /// Another CPU may share the run at any moment, so a plain store could lose an owner.
+    pub(crate) fn reshape(&self, pages: usize, tag: u8, most: usize) -> Result<(), usize> {
+        let shape = Kind::RUN.0 | uncached_detail(pages) as u32 | u32::from(tag) << FRAME_TAG_SHIFT;
+        let mut old = self.state.load(Acquire);
+        loop {
+            debug_assert!(old & KIND == Kind::RUN.0);
+            if let Some(owners) = owners(old).filter(|&owners| owners > most) {
+                return Err(owners.min(MOST_OWNERS));
+            }
+            match swap_if(&self.state, old, old & OWNERS | shape) {
+                Ok(_) => break,
+                Err(seen) => old = seen,
+            }
+        }
+        self.set_link(length_link(Kind::RUN), Some(Page::new(pages)));
+        Ok(())
     }
 
     /// Records a `Run` or `Cached` run that CPUs may cache. Its pages are a power of two with a rack,

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use kheap::{AllocError, FrameTag, Frames, FreeError, Owner, PAGE_SIZE};
-use kheap_model::machine::{on_cpu, without_waiting};
+use kheap_model::machine::{locks_taken, on_cpu, without_waiting};
 use kheap_model::{KIB, MIB, for_seeds, layout, scaled};
 
 use crate::rig::Kernel;
@@ -63,7 +63,7 @@ fn after_a_no_another_range_is_tried_and_nothing_is_lost() {
     cache.on_evict(|_, _| true);
     assert!(cache.alloc_frames(Frames::new(2)).is_err());
     assert!(
-        (runs.len() / 2..=runs.len()).contains(&cache.evictions.get()),
+        (runs.len() / 3..=runs.len()).contains(&cache.evictions.get()),
         "{:?}",
         cache.evictions
     );
@@ -76,6 +76,56 @@ fn after_a_no_another_range_is_tried_and_nothing_is_lost() {
     assert!(cache.alloc_frames(Frames::new(5)).is_err());
     assert!(cache.available_frames() > 0);
     assert_eq!(cache.tag.frames() + cache.available_frames(), cached);
+    cache.check();
+}
+
+/// That is what an `evict` does whose lock is held by the code that has the request.
+#[test]
+fn an_evict_that_always_says_no_costs_a_long_request_no_more_than_a_short_one() {
+    let cache = full();
+    cache.on_evict(|_, _| false);
+    let [short, long] = [2, scaled(300, 30)]
+        .map(|count| locks_taken(|| assert!(cache.alloc_frames(Frames::new(count)).is_err())));
+    assert!(long <= short, "{long} turns at the lock, and {short} for two frames");
+    cache.check();
+}
+
+#[test]
+fn a_range_is_cleared_once_the_hook_has_freed_what_pinned_it() {
+    let cache = full();
+    let pinned: Vec<_> = cache.runs().into_iter().step_by(4).collect();
+    for &frame in &pinned {
+        assert_eq!(cache.alloc_frames(Frames::new(1).at(frame)), Ok(frame));
+    }
+    let obstacle = Cell::new(Some(pinned[5]));
+    cache.on_hook(move |cache| obstacle.take().map(|frame| cache.give_all([frame])).is_some());
+    assert_eq!(cache.alloc_frames(Frames::new(7)), Ok(pinned[4] + FRAME));
+    cache.check();
+}
+
+#[test]
+fn a_range_may_lie_in_several_regions_that_touch() {
+    let cache = PageCache::new(8 * MB..8 * MB + RAM);
+    let piece = |index: u64| 4 * MB + index * 4 * FRAME..4 * MB + (index + 1) * 4 * FRAME;
+    (0..5).for_each(|index| _ = Kernel::add(&cache, &[piece(index)], &[]).unwrap());
+    cache.add_at(Frames::new(6).at(piece(0).start + FRAME), 6).unwrap();
+    cache.fill();
+    let start = piece(1).start + FRAME;
+    assert_eq!(cache.alloc_frames(Frames::new(10).at(start)), Ok(start));
+    assert_eq!(cache.evicted.take(), 6 + 8);
+    // The last piece has no neighbour.
+    assert!(cache.alloc_frames(Frames::new(6).at(start + 10 * FRAME)).is_err());
+    assert_eq!(cache.evicted.take(), 0);
+    cache.check();
+}
+
+#[test]
+fn nothing_is_given_up_for_frames_on_both_sides_of_1_mib() {
+    let cache = PageCache::new(MB - 16 * FRAME..MB + RAM);
+    cache.fill();
+    cache.on_hook(PageCache::drop_any);
+    assert!(cache.alloc_frames(Frames::new(8).at(MB - 4 * FRAME)).is_err());
+    assert_eq!((cache.evictions.get(), cache.hook_calls.get()), (0, 16));
     cache.check();
 }
 

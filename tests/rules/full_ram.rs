@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use kheap::{AllocError, Frames, PAGE_SIZE, RawCache};
+use kheap_model::machine::locks_taken;
 use kheap_model::{KIB, MIB, layout};
 
 use crate::rig::Kernel;
@@ -67,6 +68,22 @@ fn an_evict_that_moves_pages_turns_scattered_free_memory_into_huge_frames() {
     assert!(huge * 512 * 10 >= free * 9, "{huge} huge frames from {free} free ones");
     assert_eq!(cache.tag.frames(), cached);
     cache.check();
+}
+
+#[test]
+fn a_request_among_scattered_free_frames_does_not_weigh_every_range() {
+    let [small, large] = [32, 128].map(|size| {
+        let cache = PageCache::new(16 * MB..(16 + size) * MB);
+        cache.fill();
+        (0..cache.tag.frames() / 10).for_each(|_| assert!(cache.drop_any()));
+        let locks = locks_taken(|| _ = cache.alloc_frames(Frames::new(16)).unwrap());
+        assert!(cache.evicted.get() <= 11, "{:?}", cache.evicted);
+        locks
+    });
+    assert!(
+        large <= small * 3 / 2,
+        "{large} turns at the lock, and {small} in a quarter of the RAM"
+    );
 }
 
 #[test]

@@ -150,7 +150,7 @@ fn the_available_frames_are_those_that_can_be_had() {
 #[test]
 fn only_physical_memory_has_a_physical_address() {
     let kernel = <Kernel>::with_address_space(4 * MIB);
-    kernel.add(&[MB..2 * MB], &[]).unwrap();
+    kernel.add(Some(MB..2 * MB).as_slice(), &[]).unwrap();
     // SAFETY: that part of the memory is unused.
     unsafe { kernel.add_region(kernel.memory.at(3 * MIB), MIB) }.unwrap();
     let found = [MIB - 1, MIB, MIB + 12_345, 2 * MIB, 3 * MIB + 8]

@@ -143,7 +143,7 @@ impl<'h> OwnedFrames<'h> {
     ///
     /// # Errors
     ///
-    /// If one of the two runs would be empty.
+    /// If one of the two runs would be empty, or the run has been given another owner by its address.
     pub fn split_off(&mut self, first: usize) -> Result<Self, FreeError> {
         let (mut rest, count) = (self.start, self.count);
         // SAFETY: the run is this value's.

@@ -70,7 +70,12 @@ impl PageCache {
 
     /// Adds a run of `count` frames, unless that is refused.
     pub fn add(&self, count: usize) -> Option<u64> {
-        let start = self.alloc_frames(Frames::new(count).tag(self.tag)).ok()?;
+        self.add_at(Frames::new(count), count)
+    }
+
+    /// The same for a request that says where its `count` frames must be.
+    pub fn add_at(&self, frames: Frames, count: usize) -> Option<u64> {
+        let start = self.alloc_frames(frames.tag(self.tag)).ok()?;
         // SAFETY: the run is new.
         let old = unsafe { self.frame_data(start) }.unwrap().swap(start as usize, Relaxed);
         if old != 0 || self.runs.borrow_mut().insert(start, count).is_some() {
