@@ -9,6 +9,9 @@
 //! The figures include the simulated machine, and the source and the hook below, which do little.
 #![cfg(all(target_arch = "x86_64", not(miri), not(kheap_asan)))]
 
+#[path = "stack/eviction.rs"]
+mod eviction;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::arch::asm;
 use std::cell::Cell;

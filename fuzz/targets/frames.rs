@@ -5,5 +5,5 @@ use kheap_model::{Dice, scenario};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut dice = Dice::from_bytes(bytes);
-    dice.pick(&[scenario::frames, scenario::buddy])(&mut dice);
+    dice.pick(&[scenario::frames, scenario::buddy, scenario::page_cache])(&mut dice);
 });

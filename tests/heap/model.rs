@@ -36,6 +36,11 @@ fn frames() {
 }
 
 #[test]
+fn page_cache() {
+    for_seeds(SEEDS / 2, scaled(STEPS / 4, 200), scenario::page_cache);
+}
+
+#[test]
 fn memory_maps() {
     for_seeds(scaled(5 * SEEDS, 4), scaled(30, 6), scenario::memory_map);
     for_seeds(scaled(10, 0), 200, scenario::memory_map);

@@ -39,6 +39,45 @@ impl kheap::checked::Hooks for PlainHooks {
     type Platform = crate::Threads;
 }
 
+/// Keeps the `Vec` and the `Box` that are in scope where a device reaches.
+#[cfg(any(feature = "allocator-api2-04", feature = "nightly"))]
+macro_rules! dma {
+    () => {
+        #[test]
+        fn a_vec_and_a_box_stay_where_a_device_reaches() {
+            use kheap::{DmaAllocator, DmaLimits};
+
+            const MB: u64 = crate::MIB as u64;
+            let (memory, heap) = (crate::Memory::new(3 * crate::MIB), <crate::Kernel>::empty());
+            // SAFETY: the memory is unused, and outlives the heap.
+            unsafe { heap.add_physical(memory.0, Some(MB..3 * MB), &[]) }.unwrap();
+            let dma = DmaAllocator::new(&heap, DmaLimits::NONE.below(2 * MB).boundary(64 << 10));
+            let assert_in_reach = |words: &[u32]| {
+                let ends =
+                    [words.first(), words.last()].map(|word| std::ptr::from_ref(word.unwrap()));
+                let [first, last] = ends.map(|word| heap.physical_address(word.cast()).unwrap());
+                assert_eq!(last - first, 4 * (words.len() as u64 - 1));
+                assert!(last < 2 * MB && first >> 16 == last >> 16, "{first:#x} to {last:#x}");
+            };
+            let (ring, nothing) = (Box::new_in([7; 1500], dma), Box::new_in((), dma));
+            let mut words = Vec::new_in(dma);
+            for count in [1, 1000, 3000] {
+                words.extend(words.len() as u32..count);
+                assert_in_reach(&words);
+            }
+            assert!(words.try_reserve(20_000).is_err(), "it would cross the boundary");
+            words.truncate(10);
+            words.shrink_to_fit();
+            assert_in_reach(&words);
+            assert_in_reach(&*ring);
+            assert!(words.iter().copied().eq(0..10) && *ring == [7; 1500]);
+            assert_eq!(heap.stats().frames, 3 * kheap::PAGE_SIZE);
+            drop((ring, nothing, words));
+            assert_eq!((heap.stats().live, heap.validate()), (0, Ok(())));
+        }
+    };
+}
+
 /// The contract of whichever `Allocator` is in scope.
 macro_rules! contract {
     () => {
@@ -137,6 +176,7 @@ mod api2_04 {
     use allocator_api2_04::vec::Vec;
 
     contract!();
+    dma!();
 
     #[test]
     fn a_vec_of_boxes_grows_is_refused_and_shrinks() {
@@ -158,6 +198,7 @@ mod nightly {
     use std::collections::BTreeMap;
 
     contract!();
+    dma!();
 
     #[test]
     fn the_standard_collections_live_in_a_heap() {

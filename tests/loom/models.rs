@@ -1,5 +1,5 @@
 //! Models of the protocol between CPUs. Each runs the real `KernelHeap` on two CPUs, in every order
-//! with up to three preemptions (two in the longest), and with every stale value that an atomic
+//! with up to three preemptions (fewer in the longest), and with every stale value that an atomic
 //! load may see.
 //!
 //! A model fails on a data race in page records, the map, a CPU's state, a named cache's descriptor
@@ -9,6 +9,7 @@
 
 extern crate kheap_loom as kheap;
 
+mod eviction;
 mod rig;
 
 use std::cell::RefCell;

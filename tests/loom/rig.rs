@@ -122,6 +122,11 @@ pub fn explore_long(outcomes: &[&str], scenario: fn(&Heap)) {
     explore_with(PREEMPTIONS - 1, outcomes, scenario);
 }
 
+/// As [`explore`] with two preemptions fewer, for such a call beside another that takes many steps.
+pub fn explore_longest(outcomes: &[&str], scenario: fn(&Heap)) {
+    explore_with(PREEMPTIONS - 2, outcomes, scenario);
+}
+
 fn explore_with(preemptions: usize, outcomes: &[&str], scenario: fn(&Heap)) {
     let mut memory = Vec::<u8>::with_capacity(2 * MEMORY);
     START.set(memory.as_mut_ptr().map_addr(|address| address.next_multiple_of(MEMORY)));

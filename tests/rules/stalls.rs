@@ -3,13 +3,15 @@
 //! Each test makes the same calls on a fragmented heap, and on one that is 64 times larger. The
 //! figure is the instructions of the longest stretch in a call. `--nocapture` shows them.
 
+use std::cell::Cell;
 use std::hint::black_box;
 use std::iter;
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 
 use kheap::lock_api::RawMutex;
 use kheap::{
-    Frames, Growth, Inspect, KernelHeap, LockedHeap, MemorySource, PAGE_SIZE, RawCache, Zone,
+    FrameTag, Frames, Growth, Inspect, KernelHeap, LockedHeap, MemorySource, PAGE_SIZE, RawCache,
+    Zone,
 };
 use kheap_model::machine::on_cpu;
 use kheap_model::{KIB, MIB, Memory, layout};
@@ -221,6 +223,47 @@ fn calls_that_deal_in_much_of_the_heap_are_brief() {
             }
             holds.of("given frames", || heap.alloc_frames(Frames::new(count / 2).at(run)).unwrap());
             holds.of("flush", || heap.flush());
+        });
+    });
+}
+
+thread_local! {
+    /// The heap that has a page cache, while its `evict` is willing.
+    static WILLING: Cell<*const Kernel> = const { Cell::new(ptr::null()) };
+}
+
+fn evict(frame: u64) -> bool {
+    // SAFETY: the pointer is null, or leads to the heap that is calling.
+    unsafe { WILLING.get().as_ref() }.map(|heap| give(heap, frame)).is_some()
+}
+
+#[test]
+fn calls_beside_a_page_cache_that_has_filled_ram_are_brief() {
+    compare(2 * MIB, |size, holds| {
+        with_ram(size, |heap| {
+            let tag = &*Box::leak(Box::new(FrameTag::new("page cache").evict_with(evict)));
+            let take = |frames| heap.alloc_frames(frames).unwrap();
+            let cache = (0..heap.available_frames()).map(|_| take(Frames::new(1).tag(tag)));
+            let cache = shuffled(0, cache);
+            cache[..cache.len() / 10].iter().for_each(|&frame| give(heap, frame));
+            holds.of("frameinfo", || heap.inspect().frameinfo().to_string());
+            let count = size / 8 / PAGE_SIZE;
+            holds.of("evict says no", || assert!(heap.alloc_frames(Frames::new(count)).is_err()));
+            WILLING.set(heap);
+            let run = holds.of("an eighth of RAM", || take(Frames::new(count)));
+            holds.of("a few frames", || take(Frames::new(16)));
+            holds.of("a block", || Owned::new(heap, 40 * KIB, 8).unwrap());
+            let frame = holds.of("a tagged frame", || take(Frames::new(1).tag(tag)));
+            holds.of("freeing it", || give(heap, frame));
+            holds.of("share_frames", || heap.share_frames(run, count).unwrap());
+            // SAFETY: the run has two owners, and neither uses it.
+            unsafe {
+                holds.of("release_frames", || heap.release_frames(run, count).unwrap());
+                holds.of("free_frame_range", || {
+                    heap.free_frame_range(run + FRAME, count - 2).unwrap()
+                });
+            }
+            WILLING.set(ptr::null());
         });
     });
 }

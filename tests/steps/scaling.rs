@@ -4,12 +4,15 @@
 //! logarithm more, and in all others about the same. No hold of the lock may grow at all.
 
 use std::alloc::GlobalAlloc;
+use std::cell::Cell;
+use std::iter;
 
 use kheap::MemoryKind::{Reclaimable, Usable};
 use kheap::{
-    AddressRange, Cache, Frames, Inspect, KernelStack, LockedHeap, PAGE_SIZE, RawCache, Zone,
+    AddressRange, Cache, FrameTag, Frames, Inspect, KernelStack, LockedHeap, PAGE_SIZE, RawCache,
+    Zone,
 };
-use kheap_model::machine::{Watched, on_cpu};
+use kheap_model::machine::{Watched, on_cpu, without_waiting};
 use kheap_model::{KIB, MIB, Memory, Source, layout};
 
 use crate::meter::{Cost, Meter, measure};
@@ -162,6 +165,7 @@ fn calls_on_a_kernel_heap<const CPUS: usize>(size: Size) -> Table {
     table.of_reports(heap.inspect(), Zone::Dma32);
     table.of_one_hold("validate", WALK, || assert_eq!(heap.validate(), Ok(())));
     served_requests(&mut table, &kernel);
+    calls_of_a_vm_system(&mut table, &kernel);
     a_named_cache(&mut table, &kernel);
     let last = &caches[size.caches - 1];
     table.of("live, of a typed cache", &[Cpus], || assert_eq!(last.live(), 0));
@@ -191,6 +195,11 @@ fn calls_on_a_kernel_heap<const CPUS: usize>(size: Size) -> Table {
     table.of("an absurd block", &[], || assert!(Owned::new(heap, 1 << 30, 8).is_none()));
     table.of("a frame where no RAM is", &[], || refuse(Frames::new(1).below(BASE)));
 
+    heap.set_oom_hook(|_| true);
+    let nowhere = Frames::new(1).aligned(1 << 30);
+    table.of("a refusal with an idle hook", SEARCH, || refuse(nowhere));
+    heap.set_oom_hook(|_| false);
+
     table.of("a later map", &[], || kernel.add(&[(later.clone(), Usable)]));
     // SAFETY: the region and the window are unused, and they and the source outlive the heap.
     unsafe {
@@ -204,6 +213,7 @@ fn calls_on_a_kernel_heap<const CPUS: usize>(size: Size) -> Table {
     table.of("a stack", &[], || drop(KernelStack::new(heap, 64 * KIB).unwrap()));
     table.of("an address range", &[], || drop(AddressRange::new(heap, MIB, PAGE_SIZE).unwrap()));
     table.of("trim", &[Caches, Cpus], || assert_ne!(heap.trim(), 0));
+    a_page_cache(&mut table, &kernel);
     assert_eq!(heap.validate(), Ok(()));
     table
 }
@@ -235,6 +245,54 @@ fn served_requests<const CPUS: usize>(table: &mut Table, kernel: &Kernel<CPUS>) 
     // Such a limit is documented to cost a search of the memory below it.
     let low = Frames::new(8).below(BASE + 48 * MIB as u64);
     table.of("frames below a limit", &[Holes, Caches, Cpus], || frames(low));
+}
+
+/// Owners, words and ranges of frames.
+fn calls_of_a_vm_system<const CPUS: usize>(table: &mut Table, kernel: &Kernel<CPUS>) {
+    let (heap, tag) = (kernel.heap, &*Box::leak(Box::new(FrameTag::new("pinned"))));
+    let run =
+        table.of("tagged frames", &[], || heap.alloc_frames(Frames::new(100).tag(tag)).unwrap());
+    let pointer = heap.frame_pointer(run).unwrap().as_ptr();
+    table.of("physical_address", &[], || heap.physical_address(pointer).unwrap());
+    table.of("available_frames", &[Cpus], || heap.available_frames());
+    table.of("frame_owners", &[], || heap.frame_owners(run).unwrap());
+    table.of("share_frames", &[], || heap.share_frames(run, 100).unwrap());
+    table.of("frameinfo", &[Cpus], || heap.inspect().frameinfo().to_string());
+    // SAFETY: the run has two owners, neither uses it, and each frame is freed once.
+    unsafe {
+        table.of("frame_data", &[], || heap.frame_data(run).unwrap());
+        table.of("release_frames", &[], || heap.release_frames(run, 100).unwrap());
+        table.of("a part of a run", &[], || heap.free_frame_range(run + 70 * FRAME, 30).unwrap());
+        (1..70).rev().for_each(|first| heap.split_frames(run, first + 1, first).unwrap());
+        table.of("a range of many runs", &[], || heap.free_frame_range(run, 70).unwrap());
+    }
+}
+
+thread_local! {
+    /// What `evict` does.
+    static EVICT: Cell<&'static dyn Fn(u64) -> bool> = Cell::new(&|_| false);
+}
+
+/// Requests for which frames are evicted, once a page cache has taken nine in ten of those that were free.
+fn a_page_cache<const CPUS: usize>(table: &mut Table, kernel: &Kernel<CPUS>) {
+    let heap = kernel.heap;
+    let tag = &*Box::leak(Box::new(FrameTag::new("cache").evict_with(|frame| EVICT.get()(frame))));
+    let take = |frames| heap.alloc_frames(frames);
+    EVICT.set(&|_| false);
+    let mut cache: Vec<_> =
+        iter::from_fn(|| without_waiting(|| take(Frames::new(1).tag(tag))).ok()).collect();
+    cache.sort_unstable();
+    let at = cache.windows(8).find(|row| row[7] - row[0] == 7 * FRAME).unwrap()[0];
+    cache.iter().step_by(10).for_each(|&frame| kernel.give(frame, 1));
+    heap.flush_all();
+    let search = &[Ram, Cpus, Entries];
+    table.of("an evict that says no", search, || assert!(take(Frames::new(200)).is_err()));
+    // SAFETY: the cache has only single frames, and uses none.
+    EVICT.set(Box::leak(Box::new(move |frame| unsafe { heap.free_frames(frame, 1) }.is_ok())));
+    table.of("evicting given frames", &[Cpus, Entries], || take(Frames::new(8).at(at)).unwrap());
+    table.of("evicting for a few frames", search, || take(Frames::new(16)).unwrap());
+    table.of("evicting for many", search, || take(Frames::new(200)).unwrap());
+    table.of("evicting for the cache", search, || take(Frames::new(16).tag(tag)).unwrap());
 }
 
 /// The life of one more named cache. A call that is given a name compares it with the others.

@@ -48,9 +48,12 @@ impl Tables {
 
 /// The metadata of a heap whose only region has these addresses.
 pub(crate) fn own_metadata(region: Range<usize>) -> usize {
-    let memory = Memory::new(PAGE_SIZE + region.len());
+    // A region has a summary for each aligned 64 pages that it touches, so its place among those counts.
+    const SUMMED_UP: usize = 64 * PAGE_SIZE;
+    let memory = Memory::new(SUMMED_UP + region.len());
+    let offset = region.start.wrapping_sub(memory.at(0).addr()) % SUMMED_UP;
     // SAFETY: the memory outlives the heap.
-    unsafe { Heap::new(memory.at(region.start % PAGE_SIZE), region.len()) }.stats().metadata
+    unsafe { Heap::new(memory.at(offset), region.len()) }.stats().metadata
 }
 
 /// What a live block may take outside a slab.
@@ -89,6 +92,11 @@ pub(crate) fn gaps(
     }
     gaps.retain(|gap| !gap.is_empty());
     gaps
+}
+
+/// The whole pages of `gap`.
+pub(crate) fn whole_pages(gap: &Range<usize>) -> Range<usize> {
+    gap.start.next_multiple_of(PAGE_SIZE)..gap.end / PAGE_SIZE * PAGE_SIZE
 }
 
 /// Whether `gap` exceeds a block's size and alignment by a bin step, which is at most an eighth.

@@ -8,6 +8,7 @@ mod driver;
 mod gaps;
 pub mod machine;
 mod memory;
+mod pager;
 pub mod scenario;
 mod shadow;
 mod source;

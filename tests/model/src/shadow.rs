@@ -43,7 +43,7 @@ pub struct Block {
     pub layout: Layout,
     /// How it is freed.
     pub kind: Kind,
-    /// Only a single frame can have more than one.
+    /// Only frames can have more than one.
     pub(crate) owners: usize,
     tag: usize,
 }
@@ -120,12 +120,17 @@ impl Shadow {
     /// Adds a block. It panics if that overlaps another.
     pub fn insert(&mut self, block: Block) {
         let Range { start, end } = block.range();
-        let before = self.ends.range(..end.max(start + 1)).next_back();
-        let clash = before.filter(|&(&other, &other_end)| other_end > start || other == start);
+        let clash = self.overlap(start..end);
         assert!(clash.is_none(), "{block:?} overlaps {clash:x?}");
         self.ends.insert(start, end);
         self.bytes += block.layout.size();
         self.blocks.push(block);
+    }
+
+    /// The addresses of a block that has any of these, or starts where they do.
+    pub fn overlap(&self, Range { start, end }: Range<usize>) -> Option<Range<usize>> {
+        let (&other, &other_end) = self.ends.range(..end.max(start + 1)).next_back()?;
+        (other_end > start || other == start).then_some(other..other_end)
     }
 
     /// Takes out the block at `index`, after checking its contents.

@@ -51,7 +51,7 @@ pub trait Subject {
         unreachable!("this heap hands out no frames")
     }
 
-    unsafe fn release_frame(&mut self, _address: u64) -> Result<usize, FreeError> {
+    unsafe fn release_frames(&mut self, _address: u64, _count: usize) -> Result<usize, FreeError> {
         unreachable!("this heap hands out no frames")
     }
 
@@ -199,9 +199,9 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Subject for &KernelHeap
         KernelHeap::share_frame(self, address)
     }
 
-    unsafe fn release_frame(&mut self, address: u64) -> Result<usize, FreeError> {
+    unsafe fn release_frames(&mut self, address: u64, count: usize) -> Result<usize, FreeError> {
         // SAFETY: the contract is the same.
-        unsafe { KernelHeap::release_frame(self, address) }
+        unsafe { KernelHeap::release_frames(self, address, count) }
     }
 
     fn try_allocate(&mut self, layout: Layout) -> Option<Result<NonNull<u8>, AllocError>> {

@@ -1,13 +1,13 @@
 //! Decides whether a request fitted at every moment of the call that refused it.
 //!
 //! It looks at the heap afterwards, when all CPUs have stopped and every cache is empty. What is
-//! free then was free throughout the call, unless it was freed after the call began. Every doubt is
+//! free or evictable then was so throughout the call, unless it was freed after the call began. Every doubt is
 //! settled in the heap's favour, so a request that is found to fit was refused wrongly.
 
 use std::alloc::Layout;
 use std::ops::Range;
 
-use kheap::{Owner, PAGE_SIZE};
+use kheap::{FrameTag, Owner, PAGE_SIZE, PageRun};
 use kheap_model::KIB;
 
 use super::MB;
@@ -27,6 +27,8 @@ pub enum Request {
     Pages(Layout),
     /// A run of frames below a physical address.
     Frames(Layout, u64),
+    /// A run of frames for a page cache.
+    Cached(Layout),
 }
 
 /// How a heap may grow.
@@ -44,11 +46,13 @@ pub struct Since {
     pub freed: Vec<Range<usize>>,
     /// Whether the source was asked to map anything.
     pub has_mapped: bool,
+    /// Whether any run was evicted. Its pages may have joined a gap since.
+    pub has_evicted: bool,
 }
 
 /// The free memory of a heap at rest.
 pub struct Survey {
-    /// The longest stretches of free pages, each with the physical address of its start.
+    /// The longest stretches of free and evictable pages, each with the physical address of its start.
     stretches: Vec<(Range<usize>, Option<u64>)>,
     largest_block: usize,
     fixed: Range<usize>,
@@ -61,7 +65,9 @@ impl Survey {
     pub fn of(computer: &Computer, limits: Option<Limits>) -> Self {
         computer.flush_all();
         let mut stretches: Vec<(Range<usize>, Option<u64>)> = Vec::new();
-        for run in computer.inspect().pages().filter(|run| run.owner == Owner::Free) {
+        let is_clear =
+            |run: &PageRun| run.owner == Owner::Free || run.tag.is_some_and(FrameTag::can_evict);
+        for run in computer.inspect().pages().filter(is_clear) {
             let end = run.address + run.pages * PAGE_SIZE;
             match stretches.last_mut() {
                 Some((last, _)) if last.end == run.address => last.end = end,
@@ -83,6 +89,7 @@ impl Survey {
             Request::Block(layout) => return self.room_for_block(layout, since, &held),
             Request::Pages(layout) => (layout, None),
             Request::Frames(layout, below) => (layout, Some(below)),
+            Request::Cached(layout) => (layout, Some(u64::MAX)),
         };
         let (size, align) = (layout.size() as u64, layout.align() as u64);
         let gap = self.gaps(&held, false).into_iter().find(|(gap, physical)| {
@@ -117,7 +124,10 @@ impl Survey {
         }
         let needed = (size + layout.align()) * 9 / 8 + 8;
         // The largest block may be a free object of a slab, which is no gap.
-        let is_gap = self.largest_block > SMALL && held.is_empty() && !since.has_mapped;
+        let is_gap = self.largest_block > SMALL
+            && held.is_empty()
+            && !since.has_mapped
+            && !since.has_evicted;
         if is_gap && self.largest_block >= needed {
             return Some(format!("a gap of {} bytes was free", self.largest_block));
         }

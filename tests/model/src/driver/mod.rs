@@ -1,6 +1,7 @@
 //! Makes calls on a heap, and holds each result against the shadow.
 
 mod runs;
+mod vm;
 
 use std::alloc::Layout;
 use std::iter;
@@ -9,7 +10,8 @@ use std::ptr::NonNull;
 
 use kheap::{AllocError, Owner, PAGE_SIZE};
 
-use crate::gaps::{gaps, must_serve_block, must_serve_pages};
+use crate::gaps::{gaps, must_serve_block, must_serve_pages, whole_pages};
+use crate::pager::Pager;
 use crate::{Block, Dice, Kind, MIB, Shadow, Subject, Tables, layout, scaled};
 
 /// Beyond this many live blocks, a step frees.
@@ -190,8 +192,9 @@ impl<S: Subject + ?Sized> Driver<S> {
         if self.rules.is_shared {
             return;
         }
-        assert_eq!(stats.live, self.shadow.bytes(), "{stats:?}");
-        assert_eq!(stats.refusals, self.refusals);
+        let cache = Pager::with(|pager| (pager.bytes(), pager.refusals.get())).unwrap_or_default();
+        assert_eq!(stats.live, self.shadow.bytes() + cache.0, "{stats:?}");
+        assert_eq!(stats.refusals, self.refusals + cache.1);
     }
 
     /// Checks that what the statistics call the largest block is served.
@@ -212,6 +215,7 @@ impl<S: Subject + ?Sized> Driver<S> {
     pub fn finish(&mut self) {
         self.audit();
         self.free_all();
+        Pager::with(|pager| pager.drop_all());
         self.audit();
         self.heap.flush();
         self.audit();
@@ -296,6 +300,7 @@ impl<S: Subject + ?Sized> Driver<S> {
         {
             assert!(from.wrapping_sub(offset) >= MIB, "{start:?} is below 1 MiB");
         }
+        Pager::with(|pager| pager.assert_apart(from..from + layout.size()));
         // SAFETY: the heap has just handed the block out.
         self.shadow.insert(unsafe { Block::fill(start, layout, kind, self.calls as usize) });
         true
@@ -306,7 +311,11 @@ impl<S: Subject + ?Sized> Driver<S> {
         if self.rules.refusals_are_final && self.refusals % REFUSALS_PER_CHECK == 1 {
             let mut regions = self.rules.regions.clone();
             regions[0].end -= self.rules.held_back;
-            let gaps = gaps(&regions, &self.shadow, &self.heap);
+            let mut gaps = gaps(&regions, &self.shadow, &self.heap);
+            // A page cache's runs are in the gaps, but a range that is cleared is whole pages.
+            if Pager::with(|pager| pager.bytes() != 0) == Some(true) {
+                gaps = gaps.iter().map(whole_pages).filter(|gap| !gap.is_empty()).collect();
+            }
             let gap = self.rules.tables.false_refusal(&gaps, would_serve);
             assert!(
                 gap.is_none(),

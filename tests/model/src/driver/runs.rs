@@ -79,14 +79,19 @@ impl<S: Subject + ?Sized> Driver<S> {
         self.adopt(start, layout(size, PAGE_SIZE), Kind::Frames(address))
     }
 
-    /// Splits a run of frames, or gives a single frame one more owner or one fewer.
-    pub(super) fn split_or_share(&mut self, dice: &mut Dice<'_>) {
-        let blocks = self.shadow.blocks()[..=self.any_block(dice)].iter().enumerate();
-        let found = blocks.rev().find_map(|(index, block)| match block.kind {
+    /// The index and the address of a run of frames, if there is one.
+    pub(super) fn any_run(&self, dice: &mut Dice<'_>) -> Option<(usize, u64)> {
+        let blocks = self.shadow.blocks();
+        let last = if blocks.is_empty() { return None } else { self.any_block(dice) };
+        blocks[..=last].iter().enumerate().rev().find_map(|(index, block)| match block.kind {
             Kind::Frames(address) => Some((index, address)),
             _ => None,
-        });
-        let Some((index, address)) = found else { return };
+        })
+    }
+
+    /// Splits a run of frames, or gives a single frame one more owner or one fewer.
+    pub(super) fn split_or_share(&mut self, dice: &mut Dice<'_>) {
+        let Some((index, address)) = self.any_run(dice) else { return };
         let mut run = self.shadow.remove(index);
         self.calls += 1;
         if run.layout.size() > PAGE_SIZE {
@@ -94,7 +99,7 @@ impl<S: Subject + ?Sized> Driver<S> {
         } else if dice.one_in(3) {
             run.owners -= 1;
             // SAFETY: the shadow is one of the owners, and forgets the frame with the last.
-            assert_eq!(unsafe { self.heap.release_frame(address) }, Ok(run.owners));
+            assert_eq!(unsafe { self.heap.release_frames(address, 1) }, Ok(run.owners));
         } else {
             run.owners += 1;
             assert_eq!(self.heap.share_frame(address), Ok(run.owners));
@@ -105,8 +110,10 @@ impl<S: Subject + ?Sized> Driver<S> {
     }
 
     /// Splits a run that is out of the shadow. An empty half is an error, and so is sharing it.
-    fn split(&mut self, run: Block, address: u64, dice: &mut Dice<'_>) {
+    fn split(&mut self, mut run: Block, address: u64, dice: &mut Dice<'_>) {
         let count = run.layout.size() / PAGE_SIZE;
+        self.release_other_owners(&run);
+        run.owners = 1;
         let shared = self.heap.share_frame(address);
         assert!(matches!(shared, Err(FreeError::WrongCount { .. })), "{run:?} gave {shared:?}");
         let first = dice.spread(count + 1) - 1;
@@ -126,16 +133,17 @@ impl<S: Subject + ?Sized> Driver<S> {
         }
     }
 
-    /// Leaves a frame with one owner. Until then it cannot be freed.
+    /// Leaves a run with one owner. Until then it cannot be freed.
     pub(super) fn release_other_owners(&mut self, run: &Block) {
         let Kind::Frames(address) = run.kind else { return };
+        let count = run.layout.size() / PAGE_SIZE;
         for left in (1..run.owners).rev() {
-            let freed = self.free_run(run, 0, 1);
+            let freed = self.free_run(run, 0, count);
             let is_told =
                 matches!(freed, Err(FreeError::Shared { owners, .. }) if owners == left + 1);
             assert!(is_told, "freeing {run:?} gave {freed:?}");
             // SAFETY: the shadow is all of the owners.
-            assert_eq!(unsafe { self.heap.release_frame(address) }, Ok(left));
+            assert_eq!(unsafe { self.heap.release_frames(address, count) }, Ok(left));
         }
     }
 

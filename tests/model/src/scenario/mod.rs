@@ -9,7 +9,7 @@ use kheap::{Heap, LockedHeap, PAGE_SIZE};
 
 pub use buddy::buddy;
 pub use caches::caches;
-pub use physical::{frames, memory_map};
+pub use physical::{frames, memory_map, page_cache};
 use regions::Regions;
 
 use crate::machine::{self, CPUS, SimHeap};

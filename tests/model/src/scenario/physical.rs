@@ -9,6 +9,7 @@ use kheap::{PAGE_SIZE, RegionError};
 use super::drive;
 use crate::gaps::own_metadata;
 use crate::machine::SimHeap;
+use crate::pager::Pager;
 use crate::{Dice, Driver, KIB, MIB, Memory, Rules, Tables, scaled};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -26,17 +27,28 @@ type Reclaim<'a> = &'a mut dyn FnMut(&mut Driver<&SimHeap>);
 
 /// Blocks, pages and frames from a memory map, whose boot memory is reclaimed on the way.
 pub fn frames(dice: &mut Dice<'_>) {
-    let mut map = Vec::new();
-    for (kind, count) in
-        [(Usable, 1 + dice.below(8)), (Reserved, dice.below(3)), (Reclaimable, dice.below(4))]
-    {
-        map.extend((0..count).map(|_| (range(dice), kind)));
-    }
+    let map = short_map(dice);
     with_map(dice, &map, |driver, dice, reclaim| {
         drive(driver, dice, |driver, dice| {
             if dice.one_in(16) {
                 reclaim(driver);
             }
+        });
+    });
+}
+
+/// The same beside a page cache that keeps filling RAM, and with the other calls of a VM system.
+pub fn page_cache(dice: &mut Dice<'_>) {
+    let map = short_map(dice);
+    with_map(dice, &map, |driver, dice, reclaim| {
+        Pager::run(driver.heap, |pager| {
+            drive(driver, dice, |driver, dice| {
+                if dice.one_in(16) {
+                    reclaim(driver);
+                }
+                (0..scaled(40, 10)).for_each(|_| driver.step_as_vm(pager, dice));
+            });
+            driver.refusals += pager.refusals.get();
         });
     });
 }
@@ -62,6 +74,16 @@ pub fn memory_map(dice: &mut Dice<'_>) {
         driver.take_largest();
         driver.finish();
     });
+}
+
+fn short_map(dice: &mut Dice<'_>) -> Vec<Entry> {
+    let mut map = Vec::new();
+    for (kind, count) in
+        [(Usable, 1 + dice.below(8)), (Reserved, dice.below(3)), (Reclaimable, dice.below(4))]
+    {
+        map.extend((0..count).map(|_| (range(dice), kind)));
+    }
+    map
 }
 
 /// The end of all physical memory.
@@ -131,7 +153,8 @@ fn with_map(
     // sure to hold 32 entries.
     let has_room = |run: &Range<u64>| {
         let high = run.end.saturating_sub(run.start.max(MIB as u64)) as usize;
-        high.saturating_sub(own_metadata(offsets(run))) * 32 >= later.len() * PAGE_SIZE
+        high.saturating_sub(own_metadata(memory.addresses(offsets(run)))) * 32
+            >= later.len() * PAGE_SIZE
     };
     if added == Err(RegionError::TooSmall) && !runs.iter().any(has_room) {
         return check_pages(&heap, &[]);
@@ -141,8 +164,10 @@ fn with_map(
 
     // Each range but the first may bring a larger index, and a small one its records too.
     let fresh = heap.stats();
-    let (small, large): (Vec<_>, Vec<_>) =
-        runs.iter().map(offsets).partition(|run| run.len() < 16 * PAGE_SIZE);
+    let (small, large): (Vec<_>, Vec<_>) = runs
+        .iter()
+        .map(|run| memory.addresses(offsets(run)))
+        .partition(|run| run.len() < 16 * PAGE_SIZE);
     let elsewhere = fresh.metadata - large.into_iter().map(own_metadata).sum::<usize>();
     let count = (runs.len() - 1) + small.len().min(runs.len() - 1) + later.len();
     let rules = Rules {

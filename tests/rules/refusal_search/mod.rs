@@ -2,19 +2,21 @@
 //!
 //! A round ends soon after the first refusal or call of the hook, and [`Survey`] then judges each.
 
+mod page_cache;
+
 use std::alloc::Layout;
 use std::cell::Cell;
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
 
-use kheap::{Frames, PAGE_SIZE};
+use kheap::{FrameTag, Frames, PAGE_SIZE};
 use kheap_model::machine::{CPUS, interrupts_are_on, on_cpu, without_waiting};
 use kheap_model::{Block, Dice, KIB, Kind, MIB, Shadow, for_seeds, layout, scaled};
 
-use crate::support::MB;
 use crate::support::fits::{Limits, Request, Since, Survey};
 use crate::support::machine::{self, Computer};
 use crate::support::schedule::{self, Order};
+use crate::support::{FRAME, MB};
 
 const SEEDS: usize = scaled(6, 1);
 const ROUNDS: usize = scaled(25, 2);
@@ -44,6 +46,8 @@ struct World {
     has_frames: bool,
     /// Whether some calls are made where the CPU may not wait.
     has_spin_locks: bool,
+    /// The tag of its page cache, if it has one.
+    tag: Option<&'static FrameTag>,
     ledger: Mutex<Ledger>,
 }
 
@@ -55,6 +59,10 @@ struct Ledger {
     freed: Vec<Range<usize>>,
     doubts: Vec<Doubt>,
     refusals: usize,
+    evictions: usize,
+    /// The requests that have begun, and those that have returned.
+    begun: usize,
+    ended: usize,
 }
 
 /// A call that was refused, or for which the hook ran.
@@ -63,15 +71,17 @@ struct Doubt {
     request: Request,
     is_refused: bool,
     hook_calls: usize,
-    /// How many frees had returned, and how often the source had mapped, when it began.
+    /// How many frees had returned, how often the source had mapped, and how many runs had been evicted,
+    /// when it began.
     frees: usize,
     maps: usize,
+    evictions: usize,
 }
 
 impl World {
     fn fixed(computer: Computer, has_frames: bool) -> Self {
         let (fixed, ledger) = (computer.stats().total, Mutex::default());
-        Self { computer, limits: None, fixed, has_frames, has_spin_locks: false, ledger }
+        Self { computer, limits: None, fixed, has_frames, has_spin_locks: false, tag: None, ledger }
     }
 
     fn with_ram(dice: &mut Dice<'_>) -> Self {
@@ -106,15 +116,24 @@ impl World {
 
     /// Makes the call that asks for `request`, and notes it if it has to be judged.
     fn ask<T>(&self, request: Request, call: impl FnOnce() -> Option<T>) -> Option<T> {
-        let (frees, maps) = (self.ledger().freed.len(), self.maps());
+        let (maps, mut ledger) = (self.maps(), self.ledger());
+        let (frees, evictions, ended) = (ledger.freed.len(), ledger.evictions, ledger.ended);
+        ledger.begun += 1;
+        drop(ledger);
         HOOK_CALLS.set(0);
         let result = call();
         let (is_refused, hook_calls) = (result.is_none(), HOOK_CALLS.get());
         let mut ledger = self.ledger();
         ledger.refusals += usize::from(is_refused);
-        // A CPU that may not wait cannot reach the other CPUs' caches, so it may be refused sooner.
-        if (is_refused || hook_calls != 0) && interrupts_are_on() {
-            ledger.doubts.push(Doubt { request, is_refused, hook_calls, frees, maps });
+        ledger.ended += 1;
+        // A range that is being cleared for another request counts as in use, and nothing says where it is.
+        let may_have_rival = self.tag.is_some() && ledger.begun != ended + 1;
+        // A CPU that may not wait cannot reach the other CPUs' caches, so it may be refused sooner. And the
+        // hook comes before an eviction for a single frame of the cache.
+        let is_hook_late = !matches!(request, Request::Cached(it) if it.size() == PAGE_SIZE);
+        if (is_refused || hook_calls != 0 && is_hook_late) && interrupts_are_on() && !may_have_rival
+        {
+            ledger.doubts.push(Doubt { request, is_refused, hook_calls, frees, maps, evictions });
         }
         result
     }
@@ -132,6 +151,11 @@ impl World {
                 let frames = Frames::new(layout.size() / PAGE_SIZE).aligned(layout.align());
                 let address = heap.alloc_frames(frames.below(below)).ok()?;
                 assert!(address + layout.size() as u64 <= below, "{address:#x} for {request:?}");
+                Some((heap.frame_pointer(address).unwrap(), layout, Kind::Frames(address)))
+            }
+            Request::Cached(layout) => {
+                let frames = Frames::new(layout.size() / PAGE_SIZE).tag(self.tag?);
+                let address = heap.alloc_frames(frames).ok()?;
                 Some((heap.frame_pointer(address).unwrap(), layout, Kind::Frames(address)))
             }
         });
@@ -156,7 +180,11 @@ impl World {
             match block.kind {
                 Kind::Bytes => heap.deallocate(block.start, block.layout),
                 Kind::Pages => heap.free_pages(block.start, pages).unwrap(),
-                Kind::Frames(address) => heap.free_frames(address, pages).unwrap(),
+                Kind::Frames(address) => match address / FRAME % 3 {
+                    0 => heap.free_frames(address, pages).unwrap(),
+                    1 => heap.free_frame_range(address, pages).unwrap(),
+                    _ => assert_eq!(heap.release_frames(address, pages), Ok(0)),
+                },
                 Kind::Object(_) => unreachable!("these heaps have no named cache"),
             }
         }
@@ -186,10 +214,11 @@ impl World {
         });
     }
 
-    /// The bytes that are not live, of all that the heap has or may map.
+    /// The bytes that are not live or can be evicted, of all that the heap has or may map.
     fn spare(&self) -> usize {
         let capacity = self.fixed + self.limits.map_or(0, |limits| limits.mapped);
-        capacity.saturating_sub(self.ledger().shadow.bytes())
+        let cached = self.tag.map_or(0, FrameTag::frames) * PAGE_SIZE;
+        (capacity + cached).saturating_sub(self.ledger().shadow.bytes())
     }
 
     /// A request of any kind for about `size` bytes.
@@ -266,12 +295,13 @@ impl World {
 
     /// Plays one round, and returns how many calls were judged after it.
     fn round(&self, dice: &mut Dice<'_>, round: usize, cached_cpus: usize) -> usize {
-        let is_full = round % 5 >= 3;
+        let is_full = round % 5 >= 3 && self.tag.is_none();
         if is_full {
             self.fill();
         } else if round.is_multiple_of(5) {
             self.free_some(dice, usize::MAX, false);
         }
+        self.fill_cache(dice);
         let seed = dice.below(1 << 30) as u64;
         schedule::run(seed, Order::Random(dice.pick(&[3, 10, 40])), |cpu| {
             let mut dice = Dice::seeded(seed * CPUS as u64 + cpu as u64, 0);
@@ -279,6 +309,9 @@ impl World {
                 for action in (0..ACTIONS).take_while(|_| self.goes_on()) {
                     if is_full {
                         self.act_when_full(&mut dice, action == 0);
+                    } else if self.tag.is_some() {
+                        // In every other round one CPU has all the requests, so that each is judged.
+                        self.act_beside_cache(&mut dice, cpu == 0 || round % 2 == 0);
                     } else if self.has_spin_locks && dice.one_in(3) {
                         without_waiting(|| self.act(&mut dice));
                     } else {
@@ -297,8 +330,11 @@ impl World {
         }
         let (maps, survey) = (self.maps(), Survey::of(&self.computer, self.limits));
         for doubt in &doubts {
-            let since =
-                Since { freed: freed[doubt.frees..].into(), has_mapped: maps != doubt.maps };
+            let since = Since {
+                freed: freed[doubt.frees..].into(),
+                has_mapped: maps != doubt.maps,
+                has_evicted: ledger.evictions != doubt.evictions,
+            };
             if let Some(room) = survey.room_for(doubt.request, &since) {
                 panic!("round {round}: {doubt:?} fitted, since {room}\n{stats}");
             }
