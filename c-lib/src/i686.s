@@ -52,3 +52,14 @@ bcmp:
     pop edi
     pop esi
     ret
+
+.section .text.strlen, "ax"
+.global strlen
+strlen:                             # (text)
+    mov eax, [esp + 4]
+1:  inc eax
+    cmp byte ptr [eax - 1], 0
+    jne 1b
+    dec eax
+    sub eax, [esp + 4]
+    ret

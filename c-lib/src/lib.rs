@@ -37,6 +37,7 @@ pub const KHEAP_MAX_CPUS: usize = 32;
 pub const KHEAP_PAGE_SIZE: usize = 4096;
 
 static HEAP: KernelHeap<hooks::Hooked, KHEAP_MAX_CPUS> = KernelHeap::empty();
+kheap::debugger!(HEAP);
 
 /// What a function that can fail returns: 0 or -1.
 fn status(succeeded: bool) -> c_int {

@@ -246,6 +246,16 @@ static void a_fault_handler_never_waits(void) {
     CHECK(!is_fault_due && kheap_set_hooks(&hooks) == 0);
 }
 
+/* As gdb/kheap.py calls it. */
+static void a_debugger_is_answered(void) {
+    extern size_t kheap_debug(const char *command, size_t address, size_t skip, char *text, size_t room);
+    kheap_physical frame = kheap_alloc_frames(1, NULL);
+    CHECK(kheap_share_frames(frame, 1) == 2);
+    text_length = kheap_debug("whois", (size_t)(ram + frame), 0, text, sizeof text - 1);
+    CHECK(said("2 owners"));
+    CHECK(kheap_release_frames(frame, 1) == 1 && kheap_release_frames(frame, 1) == 0);
+}
+
 #define RUN(test)                                                    \
     do {                                                             \
         test();                                                      \
@@ -267,5 +277,6 @@ int main(void) {
     RUN(reports_work_in_a_full_heap);
     RUN(an_address_is_described);
     RUN(a_fault_handler_never_waits);
+    RUN(a_debugger_is_answered);
     return 0;
 }

@@ -16,6 +16,9 @@ pub const AARCH64: Target = Target::linked("aarch64-unknown-none-softfloat");
 /// It could use them, but has no reason to. Linkers refuse to mix its ABI with the soft-float one.
 pub const RISCV64GC: Target = Target::linked("riscv64gc-unknown-none-elf");
 
+/// What gdb's script looks for. The header does not declare them, since no kernel calls them.
+const FOR_GDB: [&str; 2] = ["kheap_debug", "kheap_debug_space"];
+
 /// What may follow the CPU in a triple. Each leaves the format ELF, and the calls those of System V.
 const SYSTEMS: [&str; 8] = ["unknown", "pc", "none", "elf", "linux", "gnu", "musl", "softfloat"];
 
@@ -111,7 +114,7 @@ pub fn build(shell: &Shell, toolchain: &Toolchain, options: &Options) -> Result<
     shell.run(
         tool("rust-lld")?
             .args(["-flavor", "gnu", "--relocatable", "--gc-sections", "-o", "kheap.o"])
-            .args(functions(&header).map(|name| format!("--undefined={name}")))
+            .args(exports(&header).map(|name| format!("--undefined={name}")))
             .arg(archive),
     )?;
     shell.run(
@@ -133,14 +136,15 @@ pub fn build(shell: &Shell, toolchain: &Toolchain, options: &Options) -> Result<
 }
 
 /// The text of `kheap.h`.
-pub fn header() -> Result<String> {
+fn header() -> Result<String> {
     fs::read_to_string(repo(C_HEADER)).with_context(|| format!("cannot read {C_HEADER}"))
 }
 
-/// The names of the functions that `header` declares.
-pub fn functions(header: &str) -> impl Iterator<Item = &str> {
+/// The names that the archive exports: the functions that `header` declares, and those for gdb.
+pub fn exports(header: &str) -> impl Iterator<Item = &str> {
     let before_brackets = header.split([' ', '*']).filter_map(|word| Some(word.split_once('(')?.0));
-    before_brackets.filter(|name| name.starts_with("kheap_") && !name.ends_with(')'))
+    // A name that ends in a bracket is that of a type, as in `(*kheap_writer)(void *context)`.
+    before_brackets.filter(|name| name.starts_with("kheap_") && !name.ends_with(')')).chain(FOR_GDB)
 }
 
 #[cfg(test)]

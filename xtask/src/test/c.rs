@@ -230,7 +230,7 @@ fn inspect(
         shell.read(objdump.args(flags).arg("libkheap.a"))
     };
     let header = std::fs::read_to_string(folder.join("kheap.h"))?;
-    let mut declared: BTreeSet<_> = c_lib::functions(&header).collect();
+    let mut declared: BTreeSet<_> = c_lib::exports(&header).collect();
     let count = declared.len();
     for line in objdump(&["--syms"])?.lines() {
         let words: Vec<_> = line.split_whitespace().collect();
@@ -255,7 +255,7 @@ fn inspect(
     }
     ensure!(instructions > count, "the disassembly was not understood");
     shell.say(format!(
-        "{count} functions, no other symbol in or out; {instructions} instructions, all on integers"
+        "{count} exports, no other symbol in or out; {instructions} instructions, all on integers"
     ));
     Ok(())
 }
