@@ -73,7 +73,7 @@ fn look_up(inodes: &mut VecDeque<Object<Inode>>, id: u64) {
     if inodes.len() == CACHED_INODES {
         inodes.pop_front();
     }
-    inodes.push_back(INODES.alloc(Inode::new(id)).ok().expect("memory for an inode"));
+    inodes.push_back(INODES.alloc(Inode::new(id)).expect("memory for an inode"));
 }
 
 struct Connection {
