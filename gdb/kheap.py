@@ -39,7 +39,7 @@ def number(expression):
 
 
 def word_bits():
-    return 8 * gdb.lookup_type("void").pointer().sizeof
+    return 8 * gdb.newest_frame().read_register("pc").type.sizeof
 
 
 def architecture():
@@ -287,11 +287,14 @@ def with_place(line):
     return f"{line} in {short(function)} at {file.filename}:{number}"
 
 
-def ask(command, address=0):
+def check_stopped():
     if gdb.selected_thread() is None:
         raise gdb.GdbError("kheap's commands need a running kernel. Attach with `target remote`.")
     if any(thread.is_running() for thread in gdb.selected_inferior().threads()):
         raise gdb.GdbError("kheap's commands need all CPUs stopped. Use `interrupt -a`.")
+
+
+def ask(command, address=0):
     rest = b""
     for piece in pages_of_answer(command, address):
         *lines, rest = (rest + piece).split(b"\n")
@@ -321,6 +324,7 @@ class Question(gdb.Command):
     def invoke(self, argument, from_tty):
         if argument:
             raise gdb.GdbError(f"`kheap {self.name}` takes no argument.")
+        check_stopped()
         ask(self.name)
 
 
@@ -336,6 +340,7 @@ class Whois(gdb.Command):
     def invoke(self, argument, from_tty):
         if not argument:
             raise gdb.GdbError("Usage: kheap whois ADDRESS")
+        check_stopped()
         try:
             # As Rust, gdb 13 would take a number from 2^63 for an overflow.
             is_literal = re.fullmatch(r"0x[0-9a-fA-F_]+", argument)

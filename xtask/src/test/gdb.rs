@@ -24,6 +24,7 @@ const OWN_STATS: &str = "<stats>";
 type Step = (&'static str, &'static [&'static str]);
 
 const ANSWERS: &[Step] = &[
+    ("kheap whois 0xffffffffffffffff", &["0xffffffffffffffff is not the heap's"]),
     ("set language c", &[]),
     ("set $suspects = (unsigned long *) &SUSPECTS", &[]),
     ("kheap stats", &[OWN_STATS]),
@@ -34,7 +35,6 @@ const ANSWERS: &[Step] = &[
     ("kheap whois $suspects[0] + 8", &["8 bytes into a live block of 600 bytes", "\"inode\""]),
     ("kheap whois $suspects[1]", &["a freed block of 48 bytes", "allocated at 0x", "freed at 0x"]),
     ("kheap whois $suspects[2]", &["the start of a live frame", "2 owners, tag \"shared-memory\""]),
-    ("kheap whois 0xffffffffffffffff", &["0xffffffffffffffff is not the heap's"]),
     ("kheap whois no_such_thing", &["is no address"]),
 ];
 
@@ -44,14 +44,16 @@ const RUN_TO_THE_HANG: &[Step] = &[
     ("with scheduler-locking on -- stepi 100", &[]),
 ];
 
-/// Around other steps, these show that no command has changed a register or the selected CPU.
+/// Around other steps, these show that no command has changed the selected CPU, or any CPU's registers.
 const NOTE_STATE: &[Step] = &[(
-    "python state = lambda: [gdb.execute(it, to_string=True) for it in ('info registers', 'thread')]; \
-     before = state()",
+    "python state = lambda: [gdb.selected_thread().num, \
+     *re.findall(r'(?m)^\\w+ +0x\\w+', run('thread apply all info registers'))]; before = state()",
     &[],
 )];
-const COMPARE_STATE: &[Step] =
-    &[("python print('unchanged:', state() == before)", &["unchanged: True"])];
+const COMPARE_STATE: &[Step] = &[(
+    "python print('unchanged:', state() == before, len(before) > 30)",
+    &["unchanged: True True"],
+)];
 
 const ON_X86_64: &[&[Step]] = &[
     &[("kheap validate", &["The heap is sound.", "!lock"])],
