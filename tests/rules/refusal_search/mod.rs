@@ -328,10 +328,13 @@ impl World {
         if doubts.is_empty() {
             return 0;
         }
+        let tables = self.pages_with_tables();
         let (maps, survey) = (self.maps(), Survey::of(&self.computer, self.limits));
         for doubt in &doubts {
+            // A CPU that frees a block after it has handed over its cache takes a table for a new one.
+            let tables = if doubt.frees < freed.len() { &tables[..] } else { &[] };
             let since = Since {
-                freed: freed[doubt.frees..].into(),
+                freed: [&freed[doubt.frees..], tables].concat(),
                 has_mapped: maps != doubt.maps,
                 has_evicted: ledger.evictions != doubt.evictions,
             };

@@ -2,9 +2,10 @@
 //! be freeing one while another asks `evict` for it.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::ptr;
 
-use kheap::{FrameTag, PAGE_SIZE};
+use kheap::{FrameTag, Owner, PAGE_SIZE};
 use kheap_model::{Dice, Kind, layout, scaled};
 
 use super::{World, search};
@@ -54,6 +55,13 @@ impl World {
                 left -= count;
             }
         });
+    }
+
+    /// Beside a page cache, the addresses at which the CPUs' caches may have their tables.
+    pub(super) fn pages_with_tables(&self) -> Vec<Range<usize>> {
+        let pages = self.tag.into_iter().flat_map(|_| self.computer.inspect().pages());
+        let bins = pages.filter(|run| run.owner == Owner::Bins);
+        bins.map(|run| run.address..run.address + run.pages * PAGE_SIZE).collect()
     }
 
     /// Frees a few blocks and runs, or if it `may_ask`, makes a request that is likely to need an eviction.
