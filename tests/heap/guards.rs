@@ -97,7 +97,7 @@ fn none_is_guarded_with_0_and_next_to_none_with_the_largest_number() {
 
 #[test]
 fn beyond_the_bound_blocks_go_without_guards_until_one_is_freed() {
-    let large = (!cfg!(miri)).then_some((1024 * MIB, 4096));
+    let large = cfg!(all(target_pointer_width = "64", not(miri))).then_some((1024 * MIB, 4096));
     for (window, bound) in [(WINDOW, BOUND)].into_iter().chain(large) {
         growing(window, every, |driver, source| {
             let blocks: Vec<_> = (0..bound + 10).map(|_| driver.take(40, 8)).collect();
