@@ -31,7 +31,7 @@ pub fn all(run: &Run<'_>) {
         for name in library.features.iter().filter(|name| !left_out.contains(&name.as_str())) {
             check(run, shell, Target::X86_64, &format!("--features={name}"))?;
         }
-        check(run, shell, Target::X86_64, "--all-features")
+        Ok(())
     });
     run.report.step(AARCH64.triple, |shell| {
         check(run, shell, AARCH64, "--features=default")?;

@@ -28,7 +28,10 @@ pub fn unstable() -> (Command, Vec<&'static str>) {
 
 /// A step that runs `cargo test` with `args`, and with the user's choice of tests and output.
 fn step(run: &Run<'_>, name: &str, mut cargo: Command, args: &[&str]) {
-    cargo.args(["test", "--locked", "--no-fail-fast"]).args(args);
+    // Line tables take an eighth of a build's time, and a failed test names its line without them.
+    cargo
+        .args(["test", "--locked", "--no-fail-fast", "--config=profile.test.debug=false"])
+        .args(args);
     cargo.args((!args.contains(&"--")).then_some("--"));
     cargo.args(run.flags.nocapture.then_some("--nocapture")).arg("--").args(&run.flags.filter);
     run.report.step(name, |shell| shell.run(&mut cargo));

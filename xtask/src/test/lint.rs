@@ -46,15 +46,25 @@ fn on_host(run: &Run<'_>, shell: &Shell) -> Result<()> {
         cargo
     };
     let features = run.library.stable_features();
-    let workspace = ["--workspace", "--exclude=kernel-runner", "--exclude=kheap-bench", &features];
+    let programs =
+        ["kernel-runner", "kheap-bench", "xtask", "generate"].map(|it| format!("--exclude={it}"));
+    let workspace =
+        [&["--workspace", &features][..], &programs.each_ref().map(String::as_str)].concat();
     clippy(shell, cargo(), &[&workspace[..], &["--all-targets"]].concat())?;
     doc(shell, cargo(), &workspace)?;
+    for tool in ["--package=xtask", "--package=generate"] {
+        clippy_on_built(run, shell, cargo(), &["test", "--no-run", "--profile=dev"], &[tool])?;
+    }
     clippy(shell, cargo(), &[&host::BENCHMARKS[..], &["--all-targets"]].concat())?;
     doc(shell, cargo(), &host::BENCHMARKS)?;
     // The library alone, since the other members would turn some of its features on. The suite `cross`
     // lints it with those off.
     doc(shell, cargo(), &["--package=kheap"])?;
     clippy(shell, cargo(), &["--package=kheap", "--test=hardened", "--features=zero-on-free"])?;
+    // The listing of the public API has checked the crates that all features need.
+    let mut unstable = cargo();
+    unstable.env("RUSTC_BOOTSTRAP", "1");
+    clippy(shell, unstable, &["--package=kheap", "--all-features", "--target-dir=target/api"])?;
     let (cargo, args) = host::unstable();
     clippy(shell, cargo, &args)
 }

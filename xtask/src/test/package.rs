@@ -58,7 +58,7 @@ fn unpack(run: &Run<'_>, shell: &Shell, folder: &Path) -> Result<PathBuf> {
     shell.say(format!("{name}.crate: {} files, {} KiB", listing.lines().count(), size >> 10));
     ensure!(size <= MAX_PACKAGE_BYTES, "the package is over {} KiB", MAX_PACKAGE_BYTES >> 10);
     let is_text = |file: &str| {
-        [".rs", ".md", ".toml", ".toml.orig", ".lock", ".json", "-MIT", "-APACHE"]
+        [".rs", ".py", ".md", ".toml", ".toml.orig", ".lock", ".json", "-MIT", "-APACHE"]
             .iter()
             .any(|end| file.ends_with(end))
     };
