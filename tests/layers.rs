@@ -8,7 +8,7 @@ use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
 use syn::visit::{self, Visit};
-use syn::{ItemMod, ItemUse, Token, UseTree};
+use syn::{ItemMacro, ItemMod, ItemUse, Token, UseTree};
 
 /// The top-level modules, from the lowest. Each may name itself and those before it.
 const LAYERS: &[&str] = &[
@@ -110,6 +110,13 @@ impl Visit<'_> for RootNames {
         self.depth -= 1;
     }
 
+    /// An exported macro's code ends up in the user's crate, which is above all layers.
+    fn visit_item_macro(&mut self, item: &ItemMacro) {
+        if !item.attrs.iter().any(|attribute| attribute.path().is_ident("macro_export")) {
+            visit::visit_item_macro(self, item);
+        }
+    }
+
     fn visit_item_use(&mut self, item: &ItemUse) {
         self.follow(&item.tree, self.depth);
     }
@@ -207,6 +214,7 @@ fn lower_layers_comments_strings_and_tests_are_no_faults() {
         ("pool.rs", "mod inner { use super::heap; }"),
         ("pool.rs", "/// [`crate::heap`]\n/* /* */ crate::heap */ struct A;"),
         ("pool.rs", "const A: [&str; 2] = [\"crate::heap\", r#\"\" crate::heap\"#];"),
+        ("pool.rs", "#[macro_export] macro_rules! m { () => { $crate::Heap::empty() } }"),
         ("pool/tests.rs", "use crate::Heap;"),
         ("pool/tests/model.rs", "use crate::heap::Heap;"),
         ("checked/mod.rs", "use crate::{Heap, cache::Host};"),
