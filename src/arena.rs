@@ -136,7 +136,7 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
     unsafe fn give(&self, address: usize, layout: Layout, live: usize) {
         if !Hardening::has_stopped() {
             self.locked(|core| {
-                core.vet(address, layout.size(), true, Call::Free);
+                core.vet(address, layout.size(), Call::Free);
                 // SAFETY: by this function's contract.
                 unsafe {
                     core.give::<false>(Block::new(address, rounded_size(layout.size())), live)
@@ -156,7 +156,7 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
         // SAFETY: by this function's contract. The first step that places the block is the last.
         unsafe {
             let stays = self.locked(|core| {
-                core.vet(resize.address(), resize.old.size(), true, Call::Resize);
+                core.vet(resize.address(), resize.old.size(), Call::Resize);
                 resize.give_up_tail();
                 resize.in_pool(core, had, takes)
             });

@@ -67,7 +67,7 @@ impl FrameTag {
     /// from another CPU, count it as in use, and may be refused although a part of it is free.
     ///
     /// It runs on the CPU that has the request, with no lock of the heap held, and may allocate and free.
-    /// That request may come from code that holds a lock of the kernel, so take such a lock with `try_lock`.
+    /// Any allocation can end here, so wait only for a lock under which nothing allocates, and `try_lock` others.
     /// It must not unwind: a panic in it aborts.
     ///
     /// It is not called by `try_allocate`, while [`may_wait`](crate::Platform::may_wait) says no, or while an

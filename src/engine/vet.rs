@@ -8,7 +8,7 @@
 use super::Core;
 use super::named::Descriptor;
 use crate::raw::access::WORD;
-use crate::raw::align::{GRANULE, MIN_BLOCK, PAGE_SIZE, down};
+use crate::raw::align::{GRANULE, MIN_BLOCK, down};
 use crate::raw::{Bug, Hardening};
 use crate::region::{Kind, Map, Region};
 use crate::slab::Shape;
@@ -35,12 +35,11 @@ pub(crate) fn looks_like_block(region: &Region, address: usize) -> bool {
 }
 
 impl Core {
-    /// The whole check: stops unless a live block of `size` bytes may be at `address`. One that is not
-    /// ordinary must be mapped on its own.
+    /// The whole check: stops unless a live block of `size` bytes may be at `address`.
     #[inline]
-    pub(crate) fn vet(&self, address: usize, size: usize, is_ordinary: bool, call: Call) {
+    pub(crate) fn vet(&self, address: usize, size: usize, call: Call) {
         if Hardening::IS_ON
-            && let Some(bug) = find_bug(&self.pool.map, address, size, is_ordinary, call)
+            && let Some(bug) = find_bug(&self.pool.map, address, size, call)
         {
             Hardening::stop(bug, address, size);
         }
@@ -59,17 +58,14 @@ impl Core {
 }
 
 #[inline(never)]
-fn find_bug(map: &Map, address: usize, size: usize, is_ordinary: bool, call: Call) -> Option<Bug> {
+fn find_bug(map: &Map, address: usize, size: usize, call: Call) -> Option<Bug> {
     let Some(region) = map.find(address).filter(|region| region.has_data_at(address)) else {
         return Some(Bug::ForeignFree);
     };
-    if address % if is_ordinary { GRANULE } else { PAGE_SIZE } != 0 {
+    if address % GRANULE != 0 {
         return Some(Bug::ForeignFree);
     }
-    let is_mapped = match is_ordinary {
-        true => region.has_memory_at(address),
-        false => region.record(address)?.kind() == Kind::MAPPED,
-    };
+    let is_mapped = region.has_memory_at(address);
     // SAFETY: the words are in a region, and are mapped.
     let is_free =
         !is_mapped || unsafe { is_sealed(address) } && !held_a_heap(map, address, size, call);

@@ -164,7 +164,7 @@ impl Heap {
         let is_doubted = Hardening::IS_ON && !self.is_plainly_ours(address);
         let is_foreign = self.first.has_replaced_another && !self.is_ordinary(address);
         if is_doubted && !is_foreign && !Hardening::has_stopped() {
-            Core::vet(&self.core, address, size, true, call);
+            Core::vet(&self.core, address, size, call);
         }
         is_doubted
     }

@@ -394,7 +394,7 @@ impl Shared {
     #[inline]
     fn vet(&mut self, address: usize, size: usize, is_ordinary: bool, call: Call) {
         if is_ordinary {
-            self.core().vet(address, size, true, call);
+            self.core().vet(address, size, call);
         } else if Hardening::IS_ON
             && let Some(window) = &self.window
             && let Some(bug) = window.find_bug(&self.core.pool, address)
