@@ -110,6 +110,16 @@ def selection_kept():
 
 
 @contextlib.contextmanager
+def on_this_cpu():
+    """For work that lets the CPU run. If that is interrupted, gdb selects whichever CPU QEMU names."""
+    thread = gdb.selected_thread()
+    try:
+        yield
+    finally:
+        thread.switch()
+
+
+@contextlib.contextmanager
 def only_a_panic_stops():
     """Turns the user's breakpoints off. A panic stops the call before the kernel's handler sees it."""
     enabled = [point for point in gdb.breakpoints() if point.enabled]
@@ -204,7 +214,7 @@ def wake(entry):
         run("maintenance packet Qqemu.sstep=0x3")
         give_up.start()
         try:
-            with contextlib.suppress(KeyboardInterrupt):
+            with on_this_cpu(), contextlib.suppress(KeyboardInterrupt):
                 run("stepi")
         finally:
             give_up.cancel()
@@ -240,7 +250,8 @@ def pages_of_answer(command, address):
             arguments = [space, address, skip, space + COMMAND, TEXT]
             function = f"({word} (*)({', '.join([word] * len(arguments))})) {entry:#x}"
             try:
-                length = number(f"({function})({', '.join(map(hex, arguments))})")
+                with on_this_cpu():
+                    length = number(f"({function})({', '.join(map(hex, arguments))})")
             except gdb.error:
                 raise gdb.GdbError(
                     "The call was interrupted, or the heap is too damaged to answer. The CPU is back "

@@ -119,7 +119,7 @@ impl Table {
         let blocks = layouts.map(|layout| unsafe { heap.alloc(layout) });
         self.add("describe", CALL, || blocks.iter().all(|block| describe(block.addr()).is_ok()));
         let mut text = vec![0; 4096];
-        self.add("a debugger's questions", TWO_CALLS, || {
+        self.add("a debugger's questions", 12 * KIB, || {
             [c"stats", c"slabs", c"frames", c"validate", c"whois"].iter().all(|command| {
                 let (address, text) = (blocks[0].addr(), text.as_mut_ptr());
                 // SAFETY: no other thread uses this heap, and the text has that many bytes.

@@ -52,7 +52,7 @@ impl<A: Host, H: Hooks, R: RawMutex> Debuggee for Checked<A, H, R> {
                     }
                 }
                 if is_damaged {
-                    f.write_str("Apart from that: ")?;
+                    f.write_str("Apart from those blocks:\n")?;
                 }
             }
             Question::Stats | Question::Slabs | Question::Frames => {}

@@ -63,6 +63,11 @@ const ON_X86_64: &[&[Step]] = &[
     NOTE_STATE,
     ANSWERS,
     &[("kheap stats", &[PAST_THE_LOCK]), ("kheap leaks", &["hang.rs:"])],
+    // No interrupt comes to wake that CPU. The attempt must leave no trace.
+    &[
+        ("python select_cpu, WAKING_SECONDS = lambda: None, 0.2", &[]),
+        ("kheap stats", &["no interrupt came"]),
+    ],
     COMPARE_STATE,
 ];
 
