@@ -99,6 +99,17 @@ impl Zone {
         }
     }
 
+    /// The place of its [`Spread`], if it is large.
+    #[inline]
+    fn spread(self) -> Option<usize> {
+        match self {
+            Self::Virtual => Some(0),
+            Self::Normal => Some(1),
+            Self::Dma32 => Some(2),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub(super) fn movable_band(self) -> Option<usize> {
         match self {
@@ -110,18 +121,26 @@ impl Zone {
     }
 }
 
+/// The frames that the bands of a large zone cover. All of them are equally wide.
+#[derive(Clone, Copy)]
+pub(super) struct Spread {
+    start: usize,
+    width: usize,
+}
+
+impl Spread {
+    pub(super) const NONE: Self = Self { start: 0, width: 0 };
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Band {
-    /// A block whose last frame is lower belongs to a later band, if the zone has one.
-    floor: usize,
     /// A bit for each order that has a block.
     pub(super) orders: u32,
-
     pub(super) lists: [PageList; ORDERS],
 }
 
 impl Band {
-    pub(super) const EMPTY: Self = Self { floor: 0, orders: 0, lists: [PageList::EMPTY; ORDERS] };
+    pub(super) const EMPTY: Self = Self { orders: 0, lists: [PageList::EMPTY; ORDERS] };
 
     /// The first block of `order`.
     #[inline]
@@ -150,9 +169,11 @@ impl FreeLists {
             return index;
         }
         let Range { start: mut index, end } = zone.bands();
-        while index + 1 < end.min(self.bands.len()) && region.frame(last) < self.bands[index].floor
-        {
-            index += 1;
+        if let Some(spread) = zone.spread() {
+            let Spread { start, width } = self.spreads[spread];
+            while index + 1 < end && region.frame(last) < start + (end - 1 - index) * width {
+                index += 1;
+            }
         }
         index
     }
@@ -200,10 +221,11 @@ impl FreeLists {
     }
 
     fn spread(&mut self, map: &Map, zone: Zone, frames: Range<usize>) {
-        let Some(bands) = self.bands.get_mut(zone.bands()) else { return };
-        // All bands of a zone are equally wide, so their floors tell what they cover.
-        let width = bands[0].floor - bands[1].floor;
-        let (mut start, mut end) = (bands[BANDS_PER_ZONE - 1].floor, bands[0].floor + width);
+        let Some(spread) = zone.spread().filter(|_| zone.bands().end <= self.bands.len()) else {
+            return;
+        };
+        let Spread { mut start, width } = self.spreads[spread];
+        let mut end = start + BANDS_PER_ZONE * width;
         if frames.is_empty() || start <= frames.start && frames.end <= end {
             return;
         }
@@ -218,10 +240,7 @@ impl FreeLists {
         if frames.end > end {
             end = frames.end.max(end + width);
         }
-        let width = (end - start).div_ceil(BANDS_PER_ZONE);
-        for (height, band) in bands.iter_mut().rev().enumerate() {
-            band.floor = start + height * width;
-        }
+        self.spreads[spread] = Spread { start, width: (end - start).div_ceil(BANDS_PER_ZONE) };
         zone.bands().for_each(|index| self.relist(map, index));
     }
 

@@ -28,6 +28,7 @@ pub use standalone::Buddy;
 use crate::raw::align::PAGE_SIZE;
 use crate::region::{Kind, Map, Page, PageList, Pages, Plane, Record, Region};
 use crate::tuning::SECTION;
+use bands::Spread;
 
 /// Blocks of the top order have 1 GiB, as the largest frame of x86_64 does.
 const TOP_ORDER: usize = 18;
@@ -132,12 +133,19 @@ pub(crate) struct FreeLists<Bands: ?Sized = [Band]> {
     is_movable: Option<fn(&Region, Page) -> bool>,
     /// A bit for each band that has a block.
     stocked: u32,
+    spreads: [Spread; 3],
     bands: Bands,
 }
 
 impl<const BANDS: usize> FreeLists<[Band; BANDS]> {
-    pub(crate) const EMPTY: Self =
-        Self { pages: 0, frames: 0, is_movable: None, stocked: 0, bands: [Band::EMPTY; BANDS] };
+    pub(crate) const EMPTY: Self = Self {
+        pages: 0,
+        frames: 0,
+        is_movable: None,
+        stocked: 0,
+        spreads: [Spread::NONE; 3],
+        bands: [Band::EMPTY; BANDS],
+    };
 }
 
 impl FreeLists {

@@ -7,7 +7,6 @@ use crate::engine::{Caches, Core, Face, Need};
 use crate::error::AllocError;
 use crate::magazine::{Cpu, Shelves};
 use crate::platform::Platform;
-use crate::pool::Pool;
 use crate::raw::block::Block;
 use crate::raw::unwind::AbortOnDrop;
 use crate::stats::Source;
@@ -66,9 +65,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 shared.core.tally.collect(&cpu.tally);
             }
             f(&mut shared, cpu);
-            let Shared { core, depot, ram, .. } = &*shared;
-            self.available.frames.set(Pool::free_frames(&core.pool, *ram) + depot.run_pages());
-            self.available.ram.set(*ram);
+            self.available.publish(&shared);
         });
         abort.forget();
     }

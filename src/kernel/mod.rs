@@ -126,6 +126,15 @@ struct Available {
     ram: Published,
 }
 
+impl Available {
+    #[inline]
+    fn publish(&self, shared: &Shared) {
+        self.frames
+            .set(Pool::free_frames(&shared.core.pool, shared.ram) + shared.depot.run_pages());
+        self.ram.set(shared.ram);
+    }
+}
+
 struct EarlyArena(*mut u8, usize);
 
 // SAFETY: it never changes, and only the holder of the lock uses the pointer.
@@ -198,7 +207,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 }
             },
             shared: const { Mutex::new(Shared::EMPTY) },
-            available: Available { frames: Published::new(0), ram: Published::new(0) },
+            available: const { Available { frames: Published::new(0), ram: Published::new(0) } },
             early_arena: EarlyArena(start, size),
             platform: PhantomData,
         }
