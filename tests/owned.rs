@@ -112,7 +112,8 @@ fn at_the_limit_try_clone_fails_and_clone_leaks_the_frame() {
         drop(owners);
         drop(uncounted.clone().into_owned().unwrap_err());
         drop(uncounted.into_owned().unwrap_err());
-        assert_eq!(heap.frame_owners(address), Ok(65_535));
+        // SAFETY: no value refers to the frame any more.
+        assert_eq!(unsafe { heap.release_frame(address) }, Ok(0));
     });
 }
 

@@ -28,9 +28,7 @@ impl FreeLists {
                 ensure(adds_up, "the count of a list's blocks is wrong", 0)?;
             }
         }
-        let summed_up = map.iter().map(|region| {
-            region.records().filter(|&(page, _)| region.has(Plane::Free, page)).count()
-        });
+        let summed_up = map.iter().map(|region| region.count(Plane::Free, region.data_pages()));
         ensure(summed_up.sum::<usize>() == pages, "a summary disagrees with the lists", 0)?;
         let adds_up = (pages, frames) == (self.pages, self.frames);
         ensure(adds_up, "the count of free pages is wrong", 0).map(|()| blocks)
@@ -49,10 +47,14 @@ impl FreeLists {
         )?;
         let is_aligned = region.frame(block.first).is_multiple_of(block.pages());
         ensure(is_aligned, "a block is not aligned", at)?;
-        let is_summed_up = (0..block.pages())
-            .map(|index| block.first.plus(index))
-            .all(|page| map.region(page.address()).has(Plane::Free, page));
-        ensure(is_summed_up, "a summary disagrees with the lists", at)?;
+        let mut next = block.first;
+        while next < block.end() {
+            let region = map.region(next.address());
+            let end = region.data_pages().end.min(block.end());
+            let is_summed_up = region.count(Plane::Free, next..end) == end.since(next);
+            ensure(is_summed_up, "a summary disagrees with the lists", at)?;
+            next = end;
+        }
         let is_merged = block.order == TOP_ORDER || block.free_buddy(map, region).is_none();
         ensure(is_merged, "free buddies are not merged", at)
     }

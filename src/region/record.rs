@@ -6,7 +6,7 @@
 //!  Plain   | 128 marks of the bins  |
 //!  Free    | next         prev      | order    blocks       band      blocks
 //!  Slab    | next         prev      | mixed    owner        objects   first hole
-//!  Run     | pages        user's    | length   owners, tag
+//!  Run     | pages        user's    | length   owners, tag  owners past 65,535
 //!  Cached  | label        next      | length
 //!  Held    | pages        user's    | length   tag
 //!  Guard   |              pages     |
@@ -286,8 +286,11 @@ impl Record {
     }
 
     /// The number of marks.
+    #[inline]
     pub(crate) fn marks(&self) -> usize {
         match self.kind() {
+            // Nearly all pages have none.
+            Kind::PLAIN if self.words[0].get() | self.words[1].get() == 0 => 0,
             Kind::PLAIN => self.words.iter().map(|word| word.get().count_ones() as usize).sum(),
             _ => self.mark(0).get().into(),
         }

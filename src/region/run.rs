@@ -24,8 +24,8 @@ const FRAMES: usize = 16;
 /// The detail of a run of one page that no cache may have.
 const SINGLE: usize = FRAMES;
 const _: () = assert!(1 << (CACHED_ORDERS - 1) <= PAGES);
-/// More than any machine has processes that map one frame. A count of one more stands for owners that
-/// could not be counted, and never changes again.
+/// More than any machine has processes that map one frame. A count of one more says that it has
+/// overflowed, and that all owners are counted in the record's `used` and `free`, which are the lock holder's.
 const MOST_OWNERS: usize = u16::MAX as usize;
 /// The state has the owners beyond the first in 16 bits, and above them the number of the `FrameTag`.
 const OWNERS: u32 = (u16::MAX as u32) << TAG_SHIFT;
@@ -38,8 +38,8 @@ const RETIRED: u32 = Kind::CACHED.0 ^ Kind::RUN.0;
 pub(crate) enum Owners {
     OneMore,
     OneFewer,
-    /// There are more than can be counted, so the run is never freed.
-    Countless,
+    /// One more beyond the limit, and one that never lets go, so that the run is leaked.
+    Overflow,
 }
 
 #[inline]
@@ -181,7 +181,8 @@ impl Record {
                 (MOST_OWNERS.., Owners::OneMore) => return None,
                 (owners, Owners::OneMore) => owners + 1,
                 (owners @ ..=MOST_OWNERS, Owners::OneFewer) => owners - 1,
-                _ => MOST_OWNERS + 1,
+                _ if count.is_some() => return None,
+                (owners, _) => self.change_overflow(owners, change),
             };
             let new = match owners {
                 0 => old ^ RETIRED,
@@ -193,6 +194,23 @@ impl Record {
                 Err(seen) => old = seen,
             }
         }
+    }
+
+    /// Counts owners that the state has no room for, and returns what it should say. It says
+    /// `counted` now. The caller holds the lock, and nobody else changes a count that has overflowed.
+    #[cold]
+    fn change_overflow(&self, counted: usize, change: Owners) -> usize {
+        let kept = u32::from(self.used.get()) << u16::BITS | u32::from(self.free.get());
+        let owners = if counted > MOST_OWNERS { kept } else { counted as u32 };
+        let owners = match change {
+            // So many can come only from clones that were forgotten, and the count stays there.
+            _ if owners == u32::MAX => owners,
+            Owners::OneFewer => owners - 1,
+            _ => owners.saturating_add(2),
+        };
+        self.used.set((owners >> u16::BITS) as u16);
+        self.free.set(owners as u16);
+        (owners as usize).min(MOST_OWNERS + 1)
     }
 
     /// Makes this run `Cached`, if it is live, has `count` pages and one owner, may be cached, and is

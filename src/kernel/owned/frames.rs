@@ -268,7 +268,7 @@ impl Clone for SharedFrame<'_> {
     fn clone(&self) -> Self {
         self.try_clone().unwrap_or_else(|_| {
             // That cannot fail on a live frame.
-            let _ = self.0.start.heap.share(self.address(), Owners::Countless);
+            let _ = self.0.start.heap.share(self.address(), Owners::Overflow);
             Self(OwnedFrames { ..self.0 })
         })
     }
