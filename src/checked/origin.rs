@@ -1,6 +1,7 @@
 //! What many blocks share: a call site, and perhaps a named cache.
 
 use core::cell::Cell;
+use core::panic::RefUnwindSafe;
 
 use super::leaks::UNITS;
 use super::table::Entry;
@@ -13,6 +14,9 @@ pub(super) struct Origin {
     pub cache: Option<CacheName>,
     weights: [Cell<usize>; UNITS.len()],
 }
+
+/// A checked heap may cross `catch_unwind`, since no code that could panic runs while weights change.
+impl RefUnwindSafe for Origin {}
 
 impl Origin {
     pub const fn new(site: CallSite, cache: Option<CacheName>) -> Self {

@@ -161,7 +161,11 @@ impl<'h> OwnedFrames<'h> {
     ///
     /// A run of more than one frame is given back.
     pub fn into_shared(self) -> Result<SharedFrame<'h>, Self> {
-        if self.count == 1 { Ok(SharedFrame(self)) } else { Err(self) }
+        if self.count == 1 {
+            Ok(SharedFrame { start: ManuallyDrop::new(self).start })
+        } else {
+            Err(self)
+        }
     }
 }
 
@@ -212,13 +216,15 @@ impl fmt::Debug for OwnedFrames<'_> {
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 #[must_use = "the frame loses an owner when this is dropped"]
-pub struct SharedFrame<'h>(OwnedFrames<'h>);
+pub struct SharedFrame<'h> {
+    start: Start<'h>,
+}
 
 impl<'h> SharedFrame<'h> {
     /// Gives up this owner without releasing it, and returns the physical address, as for a page table.
     #[must_use = "the frame is leaked if the address is lost"]
     pub fn into_raw(self) -> u64 {
-        self.0.into_raw()
+        ManuallyDrop::new(self).address()
     }
 
     /// Takes over one owner of the frame at the physical address `start`.
@@ -231,17 +237,17 @@ impl<'h> SharedFrame<'h> {
         start: u64,
     ) -> Self {
         // SAFETY: the contract is the same.
-        Self(unsafe { OwnedFrames::from_raw(heap, start, 1) })
+        Self { start: ManuallyDrop::new(unsafe { OwnedFrames::from_raw(heap, start, 1) }).start }
     }
 
     /// The frame's physical address.
     pub fn address(&self) -> u64 {
-        self.0.address()
+        self.start.address
     }
 
     /// Where the frame is mapped. All of its owners see the same bytes.
     pub fn pointer(&self) -> NonNull<u8> {
-        self.0.pointer()
+        self.start.pointer
     }
 
     /// Makes another owner.
@@ -250,8 +256,8 @@ impl<'h> SharedFrame<'h> {
     ///
     /// If the frame has 65,535 owners already.
     pub fn try_clone(&self) -> Result<Self, FreeError> {
-        self.0.start.heap.share(self.address(), Owners::OneMore)?;
-        Ok(Self(OwnedFrames { ..self.0 }))
+        self.start.heap.share(self.address(), Owners::OneMore)?;
+        Ok(Self { start: self.start })
     }
 
     /// Takes the frame for itself, if it has no other owner.
@@ -260,7 +266,10 @@ impl<'h> SharedFrame<'h> {
     ///
     /// Otherwise this owner is given back.
     pub fn into_owned(self) -> Result<OwnedFrames<'h>, Self> {
-        if self.0.start.heap.owners(self.address()) == Ok(1) { Ok(self.0) } else { Err(self) }
+        if self.start.heap.owners(self.address()) != Ok(1) {
+            return Err(self);
+        }
+        Ok(OwnedFrames { start: ManuallyDrop::new(self).start, count: 1 })
     }
 }
 
@@ -268,9 +277,15 @@ impl Clone for SharedFrame<'_> {
     fn clone(&self) -> Self {
         self.try_clone().unwrap_or_else(|_| {
             // That cannot fail on a live frame.
-            let _ = self.0.start.heap.share(self.address(), Owners::Overflow);
-            Self(OwnedFrames { ..self.0 })
+            let _ = self.start.heap.share(self.address(), Owners::Overflow);
+            Self { start: self.start }
         })
+    }
+}
+
+impl Drop for SharedFrame<'_> {
+    fn drop(&mut self) {
+        drop(OwnedFrames { start: self.start, count: 1 });
     }
 }
 
