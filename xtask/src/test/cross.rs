@@ -21,13 +21,15 @@ const ALIASES: [&str; 5] =
 /// compilers. An example builds each protocol without the others.
 const BOOT: [&str; 6] =
     ["bootloader_api", "device-tree", "dtoolkit", "limine", "multiboot2", "uefi"];
+/// The features that add no code on x86_64.
+const ELSEWHERE: [&str; 2] = ["aarch64", "riscv"];
 /// The other features that need a newer compiler than the library's oldest.
 const NEED_NEWER_RUST: [&str; 2] = ["lock_api-05", "nightly"];
 
 pub fn all(run: &Run<'_>) {
     let library = &run.library;
     run.report.step("each feature alone", |shell| {
-        let left_out = [&ALIASES[..], &BOOT].concat();
+        let left_out = [&ALIASES[..], &BOOT, &ELSEWHERE].concat();
         for name in library.features.iter().filter(|name| !left_out.contains(&name.as_str())) {
             check(run, shell, Target::X86_64, &format!("--features={name}"))?;
         }

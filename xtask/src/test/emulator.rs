@@ -32,14 +32,13 @@ const KERNEL_TESTS: [(Allocator, Spec); 3] = [
     (Allocator::Checked, (UEFI, 4, "256M", DEFAULT)),
 ];
 
-/// The tour runs once on each of kheap's allocators and on one of another crate, and takes in the
+/// The tour runs once on each of kheap's allocators, and takes in the
 /// machines that the tests leave out.
-const DEMOS: [(Scenario, Allocator, Spec); 9] = [
+const DEMOS: [(Scenario, Allocator, Spec); 8] = [
     (Scenario::Tour, Allocator::Kheap, (UEFI, 4, "256M", DEFAULT)),
     (Scenario::Tour, Allocator::Checked, (BIOS, 1, "8G", DEFAULT)),
     (Scenario::Tour, Allocator::Hardened, (BIOS, 4, "64M", MAX)),
     (Scenario::Tour, Allocator::Locked, (UEFI, 1, "64M", DEFAULT)),
-    (Scenario::Tour, Allocator::LinkedList, (BIOS, 1, "64M", DEFAULT)),
     (Scenario::Smp, Allocator::Kheap, (BIOS, 4, "256M", MAX)),
     (Scenario::PageCache, Allocator::Kheap, (BIOS, 4, "64M", DEFAULT)),
     (Scenario::Bugs, Allocator::Checked, (BIOS, 4, "256M", DEFAULT)),

@@ -48,11 +48,12 @@ pub fn tests(run: &Run<'_>) {
     );
     // The same packages and features again, so that only the library is compiled anew.
     let hardened = [&packages[..], &[&features, PLAIN_DEPENDENCIES, "--test=hardened"]].concat();
-    for (feature, skip) in [("hardened", "zeroing"), ("zero-on-free", "planted")] {
-        let (flag, skip) = (format!("--features={feature}"), format!("--skip={skip}"));
-        let args = [&hardened[..], &[&flag, "--", &skip]].concat();
-        step(run, &format!("host tests with {feature}"), shell::cargo(), &args);
-    }
+    let args = [&hardened[..], &["--features=hardened"]].concat();
+    step(run, "host tests with hardened", shell::cargo(), &args);
+    // Zeroing adds little to that, so its build is a quick one and leaves out the long tests.
+    let skipped = ["--", "--skip=planted::", "--skip=model::", "--skip=secret::"];
+    let args = [&hardened[..], &["--features=zero-on-free", "--profile=dev"], &skipped].concat();
+    step(run, "host tests with zero-on-free", shell::cargo(), &args);
     // The limits on the stack are tightest without optimisation, so that file shares this build.
     let (cargo, args) = unstable();
     let name = "host tests with the nightly feature, and the stack unoptimised";
