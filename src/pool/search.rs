@@ -104,7 +104,8 @@ impl Pool {
         // From here on, a free drains what it makes behind the walk.
         let size = bin_floor(size.clamp(PAGE_SIZE, SECTION - 1));
         self.longest = self.longest.min(size);
-        for _ in 0..STEP_WORK / STRETCH_WORK {
+        // Each extent is drained, and then its section is looked at.
+        for _ in 0..STEP_WORK / (2 * STRETCH_WORK) {
             let Some(extent) = self.bins.walk(size) else { return false };
             // SAFETY: the extent is free.
             unsafe { self.shed(extent) };

@@ -304,15 +304,20 @@ impl Pool {
 }
 
 /// Whether any of `pages` may be neither free nor in a run.
-fn may_have_blocks(region: &Region, mut pages: Range<Page>) -> bool {
-    while pages.start < pages.end {
-        pages.start = match region.record(pages.start.address()) {
-            Some(record) if record.kind().is_run() => pages.start.plus(record.pages()),
-            _ => match region.first_with(Plane::Free, pages.clone(), false) {
-                Some(used) if used == pages.start => return true,
-                used => used.unwrap_or(pages.end),
-            },
-        };
+fn may_have_blocks(region: &Region, pages: Range<Page>) -> bool {
+    let mut next = pages.start;
+    for index in pages.start.number() / WORD_PAGES..pages.end.number().div_ceil(WORD_PAGES) {
+        let mut used = !region.word(Plane::Free, index);
+        while used != 0 {
+            let page = Page::new(index * WORD_PAGES + used.trailing_zeros() as usize);
+            if next <= page && page < pages.end {
+                match region.record(page.address()) {
+                    Some(record) if record.kind().is_run() => next = page.plus(record.pages()),
+                    _ => return true,
+                }
+            }
+            used &= used - 1;
+        }
     }
     false
 }
