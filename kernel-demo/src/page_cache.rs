@@ -10,7 +10,7 @@
 //! | a frame, and `PRESENT` | cached and mapped | it moves to another frame |
 //!
 //! The way back, from a frame to its page, is the word that the heap keeps with each frame. There is no
-//! disk: [`word_on_disk`] makes up the contents, so any reader can check what it gets.
+//! disk: `word_on_disk` makes up the contents, so any reader can check what it gets.
 
 use core::alloc::Layout;
 use core::slice;
