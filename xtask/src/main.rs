@@ -48,7 +48,7 @@ enum Task {
     },
     /// Add function, file and line to the addresses in a kernel's log, and draw its leaks
     Symbolize(runner_options::Symbolize),
-    /// Run every check, or some suites of them
+    /// Run the tests and the lints, or some suites of them
     Test(test::Tests),
     /// Run the library's tests under Miri, at reduced sizes
     Miri(test::Selection),

@@ -1,4 +1,4 @@
-//! The check for CI: fast paths within their budgets, and costs that do not grow with the heap.
+//! The check of the suite `guard`: fast paths within their budgets, and costs that do not grow with the heap.
 
 use std::fs;
 

@@ -122,7 +122,7 @@ impl Suite {
     after_help = "Any flag for the machine, or --allocator, runs the kernel suite on that one machine."
 )]
 pub struct Tests {
-    /// The suites to run [default: all]
+    /// The suites to run [default: all but guard]
     #[arg(value_name = "SUITE")]
     suites: Vec<Suite>,
 
@@ -207,7 +207,10 @@ impl Tests {
         let mut suites = match &self.suites[..] {
             [] if self.machine.is_some() || self.allocator.is_some() => vec![Suite::Kernel],
             [] if self.filter.is_some() => vec![Suite::Kernel, Suite::Host],
-            [] => Suite::value_variants().to_vec(),
+            // It builds the benchmarks and all their peers, which would take a run past a quarter of an hour.
+            [] => {
+                Suite::value_variants().iter().copied().filter(|&it| it != Suite::Guard).collect()
+            }
             named => named.to_vec(),
         };
         suites.sort_unstable();
