@@ -115,13 +115,12 @@ impl fmt::Debug for FrameTag {
 /// The tags of one heap, from the latest back. They are linked through themselves.
 pub(crate) struct Tags {
     latest: Option<&'static FrameTag>,
-    /// Any that can evict, and the bytes of the live runs of all such.
-    evictor: Option<&'static Evictor>,
+    /// The bytes of the live runs whose tag can evict.
     evictable: usize,
 }
 
 impl Tags {
-    pub(super) const NONE: Self = Self { latest: None, evictor: None, evictable: 0 };
+    pub(super) const NONE: Self = Self { latest: None, evictable: 0 };
 
     /// The tag with this number. Those of a heap count up from 1.
     pub(crate) fn get(&self, number: u8) -> Option<&'static FrameTag> {
@@ -130,7 +129,8 @@ impl Tags {
 
     /// If any frames can be evicted, what does that, and their bytes.
     pub(crate) fn evictable(&self) -> Option<(&'static Evictor, usize)> {
-        Some((self.evictor?, self.evictable)).filter(|_| self.evictable != 0)
+        let bytes = Some(self.evictable).filter(|&bytes| bytes != 0)?;
+        Some((self.iter().find_map(|tag| tag.evictor.as_ref())?, bytes))
     }
 
     fn iter(&self) -> impl Iterator<Item = &'static FrameTag> {
@@ -146,7 +146,6 @@ impl Tags {
             swap_if(&tag.number, 0, number.into()).map_err(|_| AllocError::Invalid)?;
             let earlier = self.latest.replace(tag).map_or(ptr::null(), ptr::from_ref);
             tag.earlier.store(earlier.cast_mut(), Relaxed);
-            self.evictor = self.evictor.or(tag.evictor.as_ref());
         }
         Ok(())
     }

@@ -97,7 +97,10 @@ impl Heap {
     /// Nothing that was handed out of it before is used again, [`RawCache`](crate::RawCache) handles
     /// included. (A [`Cache`](crate::Cache) that the heap had before refuses every request.)
     pub unsafe fn init(&mut self, heap_bottom: *mut u8, heap_size: usize) {
-        if !matches!(Plan::inside(heap_bottom, heap_size), Err(RegionError::BadAddress)) {
+        // In a closure, the plan is off a debug build's stack again when the memory is added.
+        let is_bad =
+            |start, size| matches!(Plan::inside(start, size), Err(RegionError::BadAddress));
+        if !is_bad(heap_bottom, heap_size) {
             // SAFETY: a heap has nothing to drop. This keeps a second one off a debug build's stack.
             unsafe { ptr::copy_nonoverlapping(&raw const NO_MEMORY.0, self, 1) };
             self.first.set(heap_bottom, heap_size);

@@ -31,12 +31,9 @@ impl Pool {
     pub(crate) unsafe fn add_region(&mut self, plan: &Plan) -> Result<(), RegionError> {
         // SAFETY: by this function's contract.
         unsafe { self.map.add(plan) }?;
-        let region = self.map.region(plan.start);
-        let first = Zone::of(region, Page::containing(plan.start));
-        let last = Zone::of(region, Page::containing(plan.start + plan.len - 1));
-        self.zones |= (2 << last as u8) - (1 << first as u8);
         // The bins must not have memory below 1 MiB, so the part of a page is lost.
-        let len = if last == Zone::Low { down(plan.len, PAGE_SIZE) } else { plan.len };
+        let len =
+            if self.note_zones(plan) == Zone::Low { down(plan.len, PAGE_SIZE) } else { plan.len };
         self.add_metadata(plan.span - len);
         // SAFETY: by this function's contract, and the records are blank.
         unsafe { self.add_memory(Block::new(plan.start, len)) };
@@ -142,6 +139,15 @@ impl Pool {
         // SAFETY: the region's metadata starts there.
         unsafe { Bins::before(&self.map, region, region.data_end()) }
             .map_or(0, |extent| extent.size)
+    }
+
+    /// Notes that the zones of a new region have memory, and returns the highest.
+    fn note_zones(&mut self, plan: &Plan) -> Zone {
+        let region = self.map.region(plan.start);
+        let first = Zone::of(region, Page::containing(plan.start));
+        let last = Zone::of(region, Page::containing(plan.start + plan.len - 1));
+        self.zones |= (2 << last as u8) - (1 << first as u8);
+        last
     }
 
     /// Counts bytes outside the regions' data as the heap's.

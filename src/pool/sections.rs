@@ -160,9 +160,14 @@ impl Pool {
         if is_first_theirs {
             self.assign_section(first);
         }
-        if is_last_theirs && !self.map.region(last.address()).section(last).contains(&first) {
+        if is_last_theirs && !self.share_a_section(first, last) {
             self.assign_section(last);
         }
+    }
+
+    #[inline]
+    fn share_a_section(&self, first: Page, last: Page) -> bool {
+        self.map.region(last.address()).section(last).contains(&first)
     }
 
     /// Whether the section of `page` is the bins'.
