@@ -78,11 +78,12 @@ impl FreeLists {
         None
     }
 
-    /// The first block of a free stretch that has `count` pages. It prefers a stretch with a whole
-    /// section, where the bins need not mix with runs.
+    /// The first block of a free stretch that has `count` pages. It prefers one that has `wanted` pages, up
+    /// to a whole section, where the bins need not mix with runs.
     #[inline(never)]
-    pub(crate) fn stretch_for_bins(&self, map: &Map, count: usize) -> Option<Free> {
-        let orders = [SECTION_ORDER, order_for(count), order_for(count.div_ceil(4))];
+    pub(crate) fn stretch_for_bins(&self, map: &Map, count: usize, wanted: usize) -> Option<Free> {
+        let orders =
+            [order_for(wanted).min(SECTION_ORDER), order_for(count), order_for(count.div_ceil(4))];
         for attempt in 0..ZONES_FOR_BINS.len() * orders.len() {
             let (zone, order) =
                 (ZONES_FOR_BINS[attempt / orders.len()], orders[attempt % orders.len()]);
@@ -121,6 +122,29 @@ impl FreeLists {
                 (next, index) = (self.bands[index].lists[order].first(), index + 1);
             }
         })
+    }
+
+    /// The zone in which [`take`](Self::take) would break a whole section, if it would.
+    #[inline]
+    pub(crate) fn zone_to_break(&self, map: &Map, request: &Request) -> Option<Zone> {
+        let least = order_for(request.count.max(request.align));
+        let mut bands = self.stocked_bands(request.space);
+        while bands != 0 {
+            let band = self.bands.get((bands.trailing_zeros() % u32::BITS) as usize)?;
+            if let Some(Free { first, order }) =
+                band.first((band.orders >> least << least).trailing_zeros() as usize)
+            {
+                return (order >= SECTION_ORDER)
+                    .then(|| Zone::of(map.region(first.address()), first));
+            }
+            bands &= bands - 1;
+        }
+        None
+    }
+
+    /// Whether any section is all free.
+    pub(crate) fn has_whole_section(&self) -> bool {
+        self.bands.iter().any(|band| band.orders >> SECTION_ORDER != 0)
     }
 
     /// Whether no page of the zones of `space` is free.

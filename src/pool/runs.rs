@@ -1,9 +1,9 @@
-//! Runs of pages: from the buddy system, or cut from the bins when that has none.
+//! Runs of pages: from the buddy system, or from a hole in the bins where that saves a section.
 
 use core::iter;
 
 use super::Pool;
-use crate::buddy::Request;
+use crate::buddy::{Free, Request, Zone};
 use crate::error::FreeError;
 use crate::raw::access;
 use crate::raw::align::PAGE_SIZE;
@@ -14,10 +14,7 @@ use crate::tuning::{CACHED_ORDERS, SECTION};
 impl Pool {
     /// Takes a live run, in a number of steps that does not depend on what the pool holds.
     pub(crate) fn alloc_run(&mut self, request: &Request) -> Option<Block> {
-        let run = match self.buddy.take(&self.map, request) {
-            Some(pages) => pages.into_block()?,
-            None => self.cut_run(request)?,
-        };
+        let run = self.take_runs(request, 1)?;
         Some(self.begin_run(run, request))
     }
 
@@ -31,10 +28,11 @@ impl Pool {
 
     /// Takes up to `most` runs that lie side by side, for a CPU's cache. Their records are `Cached`.
     pub(crate) fn alloc_cached_runs(&mut self, request: &Request, most: usize) -> Option<Block> {
-        let pages = self.buddy.take_several(&self.map, request, most)?;
-        let (first, count) = (pages.first(), pages.count());
+        debug_assert!(!request.space.is_limited());
+        let runs = self.take_runs(request, most)?;
+        let (first, count) = (Page::containing(runs.start()), runs.size() / PAGE_SIZE);
         let Some(is_frames) = self.is_cacheable(first, request) else {
-            self.buddy.release(&self.map, pages);
+            self.release_pages(Pages::of(runs));
             return None;
         };
         for page in (0..count).step_by(request.count) {
@@ -45,7 +43,7 @@ impl Pool {
             );
         }
         self.run_pages += count;
-        pages.into_block()
+        Some(runs)
     }
 
     /// The record of the page that a user says starts at `address`, and calls `name`.
@@ -143,13 +141,45 @@ impl Pool {
         if may_be && (is_frames || !request.space.is_physical()) { Some(is_frames) } else { None }
     }
 
-    /// Cuts a run from the extent that a block of its size would come from.
-    fn cut_run(&mut self, request: &Request) -> Option<Block> {
+    /// Takes the pages of up to `most` runs that lie side by side. A hole between blocks is used before a
+    /// section is broken. Otherwise each time that memory ran short, the bins would get into the runs'
+    /// section, and the runs would move on to another.
+    #[inline(never)]
+    fn take_runs(&mut self, request: &Request, most: usize) -> Option<Block> {
+        // With no whole section left, the next search would only make the same pages loose again.
+        if self.loose_from().is_some() && self.buddy.has_whole_section() {
+            self.take_back_loose();
+        }
+        if let Some(zone) = self.buddy.zone_to_break(&self.map, request)
+            && let Some(runs) = self.cut_runs(request, most, Some(zone))
+        {
+            return Some(runs);
+        }
+        match self.buddy.take_several(&self.map, request, most) {
+            Some(pages) => pages.into_block(),
+            None => self.cut_runs(request, most, None),
+        }
+    }
+
+    /// Cuts runs from one of the smallest extents that has one. If they could break a section of some zone
+    /// `instead`, only a hole in that zone will do.
+    #[inline(never)]
+    fn cut_runs(&mut self, request: &Request, most: usize, instead: Option<Zone>) -> Option<Block> {
         let size = request.count.checked_mul(PAGE_SIZE)?;
-        let extent = self.bins.find(size, request.align.checked_mul(PAGE_SIZE)?, 1)?;
-        let pages = Page::from_next(extent.start())..Page::containing(extent.end());
-        let first = request.place(self.map.region(extent.start()), pages)?;
-        // SAFETY: the extent is free, and has those pages.
-        Some(unsafe { self.cut(extent, first.address(), size) })
+        let (mut least, align) = (size, request.align.checked_mul(PAGE_SIZE)?);
+        loop {
+            let extent = self.bins.find(least, align, 1)?;
+            let region = self.map.region(extent.start());
+            let pages = Page::from_next(extent.start())..Page::containing(extent.end());
+            let is_hole = extent.size < SECTION && Free::at(&self.map, region, pages.end).is_none();
+            if let Some(first) = request.place(region, pages)
+                && instead.is_none_or(|zone| is_hole && Zone::of(region, first) == zone)
+            {
+                let runs = ((extent.end() - first.address()) / size).min(most);
+                // SAFETY: the extent is free, and has those pages.
+                return Some(unsafe { self.cut(extent, first.address(), runs * size) });
+            }
+            least = extent.size.checked_mul(2)?;
+        }
     }
 }

@@ -6,11 +6,11 @@
 //! ```
 //!
 //! The bins take a section at a time from the start of a free stretch, which is where their last one
-//! ended. They give whole sections back. So blocks and runs share a section only when memory is short.
+//! ended. They give whole sections back. So blocks get into the runs' sections only when memory is short.
 //!
 //! A flush or a search takes single pages out of the bins' sections. Those are *loose*, and the bins
-//! take them all back before they serve another block. Otherwise what is left at the ends of a long
-//! stretch would look like a small hole, and blocks would creep into that stretch.
+//! take them all back before the next request is served. Otherwise what is left at the ends of a long
+//! stretch would look like a small hole, and blocks and runs would creep into that stretch.
 
 use core::ops::Range;
 
@@ -48,14 +48,17 @@ impl Pool {
             return Some(extent);
         }
         let count = size.checked_add(align.saturating_sub(PAGE_SIZE))?.div_ceil(PAGE_SIZE);
-        let start = self.buddy.stretch_for_bins(&self.map, count)?.first.address();
+        // If pages are still loose, a search has them, and the bins' holes are among the small buddy blocks.
+        let wanted = if self.has_loose_pages() { count } else { SECTION / PAGE_SIZE };
+        let start = self.buddy.stretch_for_bins(&self.map, count, wanted)?.first.address();
         self.take_sections(start + padding(start, align), size)
     }
 
     /// Whether the bins have `size` bytes at hand, or could take pages for them at once.
     pub(crate) fn has_room_for(&self, size: usize) -> bool {
+        let count = size.div_ceil(PAGE_SIZE);
         self.bins.find(size.max(SMALLEST), 1, 1).is_some()
-            || self.buddy.stretch_for_bins(&self.map, size.div_ceil(PAGE_SIZE)).is_some()
+            || self.buddy.stretch_for_bins(&self.map, count, count).is_some()
     }
 
     /// Gives the bins at least the `size` free bytes at `end`, where a block or an extent of theirs ends.
@@ -277,7 +280,7 @@ impl Pool {
     /// Takes one step, from the lowest loose page up. Returns whether none is left.
     #[cold]
     #[inline(never)]
-    fn take_back_loose(&mut self) -> bool {
+    pub(super) fn take_back_loose(&mut self) -> bool {
         let mut work = 0;
         while work < STEP_WORK && self.loose.start < self.loose.end {
             let Some(region) = self.map.at_or_after(self.loose.start.address()) else { break };

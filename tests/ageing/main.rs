@@ -6,6 +6,7 @@
 // Miri would take days over this many calls.
 #![cfg(not(miri))]
 
+mod flushes;
 mod growing_block;
 #[cfg(target_pointer_width = "64")]
 mod huge;

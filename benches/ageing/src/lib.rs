@@ -10,18 +10,23 @@ mod loads;
 mod subject;
 
 use std::alloc::Layout;
+use std::iter;
+use std::ops::Range;
 use std::ptr::NonNull;
 
 use fastrand::Rng;
 use kheap::PAGE_SIZE;
 
-pub use loads::{CONNECTIONS, INODES, LOADS, PROCESSES, SLOTS, TIDES};
+pub use loads::{CONNECTIONS, FAMINES, INODES, LOADS, PROCESSES, SLOTS, TIDES};
 pub use subject::Subject;
 
 /// The steps from one large buffer to the next.
 const BUFFER_PERIOD: usize = 500;
 /// The steps for which a large buffer lives.
 const BUFFER_LIFE: usize = 50;
+/// The steps from one famine to the next, and those among them in which it lasts.
+const FAMINE_PERIOD: usize = 10_000;
+const FAMINE: Range<usize> = 6_100..7_900;
 /// The largest block is found to one part in this many of the bytes that are not live.
 const PROBES: usize = 500;
 const ALIGN: usize = 8;
@@ -68,6 +73,9 @@ pub struct Load {
     buffer_bytes: usize,
     /// The steps between two calls of [`Subject::flush`], if there are any.
     flush_period: Option<usize>,
+    /// Whether a page cache takes all free pages now and then. Until it gives them back, the slots live on
+    /// what they free themselves, no buffer is asked for, and no refusal counts.
+    has_famines: bool,
     /// Chooses the slot of a step, and its successor. With none, the slot stays empty.
     choose: fn(rng: &mut Rng, step: usize) -> (usize, Option<Request>),
 }
@@ -104,15 +112,23 @@ impl Load {
             }
         };
         let (mut rng, mut outcome) = (Rng::with_seed(seed), Outcome::default());
-        let (mut slots, mut buffer) = (vec![None; self.slots], None);
+        let (mut slots, mut buffer, mut hoard) = (vec![None; self.slots], None, Vec::new());
         for step in 1..=self.steps {
+            let is_starving = self.has_famines && FAMINE.contains(&(step % FAMINE_PERIOD));
+            if !is_starving {
+                hoard.drain(..).for_each(|mut held| empty(&mut held));
+            } else if step % FAMINE_PERIOD == FAMINE.start {
+                for order in (0..=(self.heap_bytes / PAGE_SIZE).ilog2()).rev() {
+                    hoard.extend(iter::from_fn(|| take(Request::Frames(1 << order))).map(Some));
+                }
+            }
             let (slot, successor) = (self.choose)(&mut rng, step);
             empty(&mut slots[slot]);
             if let Some(request) = successor {
                 slots[slot] = take(request);
-                outcome.others_refused += usize::from(slots[slot].is_none());
+                outcome.others_refused += usize::from(slots[slot].is_none() && !is_starving);
             }
-            if step % BUFFER_PERIOD == 0 {
+            if step % BUFFER_PERIOD == 0 && !is_starving {
                 buffer = take(Request::Block(self.buffer_bytes));
                 outcome.buffers += 1;
                 outcome.buffers_refused += usize::from(buffer.is_none());
@@ -123,7 +139,7 @@ impl Load {
                 heap.flush();
             }
         }
-        empty(&mut buffer);
+        hoard.iter_mut().chain([&mut buffer]).for_each(empty);
 
         let live: usize = slots.iter().flatten().map(|(_, request)| request.layout().size()).sum();
         let not_live = self.heap_bytes - live;

@@ -1,4 +1,4 @@
-//! The five loads. In each, a few slots change all the time and the others seldom, so blocks with
+//! The loads. In each, a few slots change all the time and the others seldom, so blocks with
 //! long lives keep landing among blocks with short ones.
 
 use fastrand::Rng;
@@ -9,7 +9,7 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// Every load, in the order of the tables.
-pub const LOADS: [Load; 5] = [CONNECTIONS, SLOTS, INODES, PROCESSES, TIDES];
+pub const LOADS: [Load; 6] = [CONNECTIONS, SLOTS, INODES, PROCESSES, TIDES, FAMINES];
 
 /// A small device that keeps some state for each of its connections.
 pub const CONNECTIONS: Load = Load {
@@ -20,6 +20,7 @@ pub const CONNECTIONS: Load = Load {
     slots: 400,
     buffer_bytes: 32 * KIB,
     flush_period: None,
+    has_famines: false,
     choose: |rng, _| {
         let slot = mostly_low(rng, CONNECTIONS.slots);
         let end = 24 << rng.usize(0..6);
@@ -36,6 +37,7 @@ pub const SLOTS: Load = Load {
     slots: 4096,
     buffer_bytes: 256 * KIB,
     flush_period: None,
+    has_famines: false,
     choose: |rng, _| {
         let among = if rng.u8(0..8) == 0 { SLOTS.slots } else { 64 };
         (rng.usize(0..among), Some(any_magnitude(rng, 0..14)))
@@ -52,6 +54,7 @@ pub const INODES: Load = Load {
     slots: 4096,
     buffer_bytes: MIB,
     flush_period: None,
+    has_famines: false,
     choose: |rng, step| {
         const TURN: usize = 30_000;
         let sizes = INODES.object_sizes;
@@ -74,6 +77,7 @@ pub const PROCESSES: Load = Load {
     slots: 6144,
     buffer_bytes: 2 * MIB,
     flush_period: None,
+    has_famines: false,
     choose: |rng, _| {
         let request = match rng.u8(0..16) {
             0 => Request::Frames(4),
@@ -95,10 +99,29 @@ pub const TIDES: Load = Load {
     slots: 2048,
     buffer_bytes: 256 * KIB,
     flush_period: Some(1700),
+    has_famines: false,
     choose: |rng, step| {
         const TIDE: usize = 20_000;
         let is_filled = (step / TIDE).is_multiple_of(2) || rng.u8(0..10) == 0;
         (mostly_low(rng, TIDES.slots), is_filled.then(|| any_magnitude(rng, 4..11)))
+    },
+};
+
+/// Blocks and frames on a machine whose page cache keeps taking all of RAM. Each time, blocks must go
+/// where frames have been freed.
+pub const FAMINES: Load = Load {
+    name: "famines",
+    heap_bytes: 32 * MIB,
+    steps: 1_000_000,
+    object_sizes: &[],
+    slots: 3072,
+    buffer_bytes: 4 * MIB,
+    flush_period: None,
+    has_famines: true,
+    choose: |rng, _| {
+        let request =
+            if rng.u8(0..5) == 0 { Request::Frames(1) } else { any_magnitude(rng, 4..13) };
+        (mostly_low(rng, FAMINES.slots), Some(request))
     },
 };
 

@@ -96,7 +96,7 @@ fn memory_below_1_mib_goes_only_to_a_request_that_asks_for_it() {
     let mut rig = Rig::new(MIB - 8..MIB + 1);
     rig.release(MIB - 8..MIB + 1);
     assert_eq!(FreeLists::census(&rig.lists, &rig.ground.map, Zone::Low)[3], 1);
-    assert!(rig.lists().stretch_for_bins(&rig.ground.map, 2).is_none());
+    assert!(rig.lists().stretch_for_bins(&rig.ground.map, 2, 512).is_none());
     assert_eq!(rig.take_in(Space::Pages, 1, 1), Some(MIB));
     for space in [Space::Pages, Space::ALL_FRAMES, Space::Frames { from: 0, below: MIB + 1 }] {
         assert_eq!(rig.take_in(space, 1, 1), None);

@@ -97,7 +97,7 @@ fn validate_finds_a_damaged_record_of_a_free_block() {
 fn the_bins_are_offered_the_start_of_a_stretch_that_is_long_enough() {
     let mut rig = Rig::new([3..30, 40..41]);
     let (lists, map) = rig.parts();
-    let start = |count| lists.stretch_for_bins(map, count).map(|it| it.first.since(page(0)));
+    let start = |count| lists.stretch_for_bins(map, count, 512).map(|it| it.first.since(page(0)));
     assert_eq!([8, 27, 28].map(start), [Some(3), Some(3), None]);
 }
 

@@ -16,6 +16,15 @@ pub fn held() -> usize {
     count(|owner| !matches!(owner, Owner::Free | Owner::Metadata)) * PAGE_SIZE
 }
 
+/// The bytes of the free objects in slabs, each of which serves one size alone.
+pub fn slab_holes() -> usize {
+    let holes = HEAP.inspect().pages().map(|run| match run.owner {
+        Owner::Slab { used, capacity, .. } => run.pages * PAGE_SIZE * (capacity - used) / capacity,
+        _ => 0,
+    });
+    holes.sum()
+}
+
 /// The free frames at one moment, to be compared with those at a later one.
 pub struct FreeFrames {
     free: usize,

@@ -28,7 +28,7 @@ const BATCH: usize = 100;
 struct Samples {
     count: usize,
     live: usize,
-    /// What is [held](frames::held) beside the live bytes.
+    /// What is not live and cannot serve any size: caches, half-empty slabs, records and page tables.
     overhead: usize,
     /// The largest block that the heap could serve without growing.
     largest: usize,
@@ -102,9 +102,11 @@ fn expect_steady(early: &[Samples], late: &[Samples]) {
         Bytes(limit)
     );
     println!("No drift: with at least {samples} samples a side, {} more would fail.", Bytes(limit));
-    // One parcel in the wrong place can halve a sample, but not the mean of so many.
-    assert!(late_largest >= early_largest / 2, "the largest block decays to less than half");
-    println!("No decay: a largest block of under {} would fail.", Bytes(early_largest / 2));
+    // One parcel in the wrong place can halve a sample, but not the mean of so many. The second bound is
+    // for a heap that has aged already in the early rows.
+    let least = (early_largest / 2).max(ram::size() / 3);
+    assert!(late_largest >= least, "the largest block decays to under {}", Bytes(least));
+    println!("No decay: a largest block of under {} would fail.", Bytes(least));
 }
 
 /// Plays rounds until `end`.
@@ -117,11 +119,11 @@ fn part(end: Duration, round_length: Duration, rng: &mut Rng) -> Samples {
         }
         heap::validate();
         // Handlers go on meanwhile, so these two figures are a few blocks apart.
-        let (live, held) = (ram::used(), frames::held());
+        let (live, stats) = (ram::used(), HEAP.stats());
         samples.count += 1;
         samples.live += live;
-        samples.overhead += held.saturating_sub(live);
-        samples.largest += HEAP.stats().largest;
+        samples.overhead += (ram::size() + frames::slab_holes()).saturating_sub(stats.free + live);
+        samples.largest += stats.largest;
     }
     samples
 }
