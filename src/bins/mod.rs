@@ -16,14 +16,13 @@
 mod careful;
 mod check;
 mod extent;
-mod find;
 mod index;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use check::Found;
 pub(crate) use extent::Extent;
 use extent::Tail;
-pub(crate) use find::Found;
 use index::Index;
 pub(crate) use index::bin_floor;
 

@@ -13,21 +13,10 @@ const ZONES_FOR_BINS: [Zone; 5] =
     [Zone::Virtual, Zone::Mapped, Zone::Normal, Zone::Dma32, Zone::Dma];
 
 impl FreeLists {
-    /// Takes a run out of one block, and gives the rest back.
-    #[inline]
-    pub(crate) fn take(&mut self, map: &Map, request: &Request) -> Option<Pages> {
-        self.take_several(map, request, 1)
-    }
-
     /// Takes up to `most` runs that lie side by side. They come from the smallest block that has one,
     /// in the first band that has such a block. A whole section is broken at the top of its stretch.
-    #[inline]
-    pub(crate) fn take_several(
-        &mut self,
-        map: &Map,
-        request: &Request,
-        most: usize,
-    ) -> Option<Pages> {
+    #[inline(always)]
+    pub(crate) fn take(&mut self, map: &Map, request: &Request, most: usize) -> Option<Pages> {
         self.take_among(map, request, most, self.stocked_bands(request.space), 0)
     }
 
@@ -38,7 +27,7 @@ impl FreeLists {
         })
     }
 
-    /// As [`take_several`](Self::take_several), from the blocks of `order` and more in `bands`.
+    /// As [`take`](Self::take), from the blocks of `order` and more in `bands`.
     #[inline(never)]
     fn take_among(
         &mut self,

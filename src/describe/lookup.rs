@@ -8,11 +8,10 @@ use core::ptr;
 use super::{Spot, State};
 use crate::bins::Found;
 use crate::engine::Core;
-use crate::engine::named::{CacheName, Descriptor};
+use crate::engine::named::{Descriptor, Slab};
 use crate::error::Corruption;
-use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
-use crate::region::{Backing, Guarded, Kind, Map, Page, Plane, Record, Region};
-use crate::slab::{Class, Shape};
+use crate::raw::align::PAGE_SIZE;
+use crate::region::{Guarded, Kind, Map, Page, Plane, Record, Region};
 
 /// An address that the pool has lent, and that a front end may have in a cache.
 #[derive(Clone, Copy)]
@@ -47,10 +46,10 @@ pub(crate) fn look_up(core: &Core, caches: &dyn Cached, address: usize) -> Spot 
         return Spot::Unmapped;
     }
     let in_bins = || in_bins(core, caches, address);
-    let Some((first, record)) = last_start(map, region, address) else { return in_bins() };
+    let Some((first, record)) = map.last_start(page) else { return in_bins() };
     let covers = |pages: usize| page.since(first) < pages;
     match record.kind() {
-        Kind::SLAB => match Slab::at(core, first, record) {
+        Kind::SLAB => match core.slab_at(first, record) {
             Some(slab) if covers(slab.shape.pages) => slab.look_up(core, caches, address),
             _ => in_bins(),
         },
@@ -71,41 +70,16 @@ fn is_metadata(core: &Core, address: usize) -> bool {
         || core.named.iter_from(0).any(|cache| !cache.is_typed.get() && is_there(cache))
 }
 
-/// The nearest page at or before `address` at which something starts, unless the bins or free pages lie
-/// between. Only the first page of a slab or run says what it is, and the others have no marks.
-fn last_start<'a>(map: &'a Map, region: &'a Region, address: usize) -> Option<(Page, &'a Record)> {
-    let (mut region, mut page) = (region, Page::containing(address));
-    loop {
-        let record = region.record(page.address())?;
-        if record.kind() != Kind::PLAIN {
-            return Some((page, record));
-        }
-        let is_nobodys = region.has(Plane::Free, page) || region.has(Plane::Absent, page);
-        if is_nobodys || record.marks() != 0 {
-            return None;
-        }
-        page = page.minus(1);
-        if !region.contains(page.address()) {
-            // A run may have come from the end of a region that touches this one.
-            region = map.regions.find(page.address())?;
-        }
-    }
-}
-
 fn run_at(core: &Core, region: &Region, first: Page, record: &Record) -> Spot {
     let (start, pages) = (first.address(), record.pages());
     let (owners, tag) = (record.owners().unwrap_or(0), core.tags.get(record.frame_tag()));
-    let is_physical = region.backing() == Backing::Physical;
-    let physical = is_physical.then(|| (region.frame(first) as u64) << PAGE_SHIFT);
+    let physical = region.physical(first);
     Spot::Run { bytes: bytes(start, pages.saturating_mul(PAGE_SIZE)), physical, owners, tag }
 }
 
 /// `record` starts a guard, or the range between two.
 fn guarded(map: &Map, first: Page, record: &Record) -> Spot {
-    let earlier = || {
-        let before = first.minus(1).address();
-        Some(last_start(map, map.regions.find(before)?, before)?.0)
-    };
+    let earlier = || Some(map.last_start(first.minus(1))?.0);
     Guarded::with_part(map, first, earlier).map_or(Spot::BrokenRange, |range| Spot::Guarded {
         bytes: range.block(),
         purpose: range.purpose(),
@@ -129,24 +103,7 @@ fn bytes(start: usize, size: usize) -> Range<usize> {
     start..start.saturating_add(size)
 }
 
-/// One slab, and whose it is.
-struct Slab<'a> {
-    first: Page,
-    shape: Shape,
-    name: CacheName,
-    cache: Option<&'a Descriptor>,
-}
-
-impl<'a> Slab<'a> {
-    fn at(core: &'a Core, first: Page, record: &Record) -> Option<Self> {
-        if let Some(class) = Class::at(record.tag()) {
-            let name = CacheName::of_class(class.size());
-            return Some(Self { first, shape: class.shape(), name, cache: None });
-        }
-        let cache = core.named.by_tag(record.tag())?;
-        Some(Self { first, shape: cache.shape, name: cache.name, cache: Some(cache) })
-    }
-
+impl Slab<'_> {
     fn look_up(&self, core: &Core, caches: &dyn Cached, address: usize) -> Spot {
         let index = (address - self.first.address()) / self.shape.stride;
         if index >= self.shape.capacity() {

@@ -5,7 +5,6 @@ use core::ops::ControlFlow::{self, Break};
 
 use super::{Core, Face, Need, flush, in_steps};
 use crate::pool::Clearing;
-use crate::raw::align::PAGE_SHIFT;
 use crate::raw::block::Block;
 use crate::raw::unwind::without_unwinding;
 use crate::region::{Kind, Page};
@@ -60,7 +59,7 @@ fn clear(face: &mut dyn Face, clearing: &mut Clearing) -> Result<(), Page> {
 fn next_run(core: &mut Core, clearing: &mut Clearing) -> ControlFlow<Option<(Page, u64, Evictor)>> {
     core.pool.next_to_evict(clearing).map_break(|first| {
         let (first, map) = (first?, &core.pool.map);
-        let address = (map.region(first.address()).frame(first) as u64) << PAGE_SHIFT;
+        let address = map.region(first.address()).physical(first)?;
         Some((first, address, core.tags.get(map.record(first).frame_tag())?.evictor?))
     })
 }

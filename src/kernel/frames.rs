@@ -12,7 +12,7 @@ use crate::magazine::Cpu;
 use crate::platform::Platform;
 use crate::pool::Pool;
 use crate::raw::align::{PAGE_SHIFT, PAGE_SIZE};
-use crate::region::{Backing, Page, Region};
+use crate::region::{Page, Region};
 
 /// A request for contiguous physical frames of 4 KiB.
 ///
@@ -152,8 +152,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     pub fn physical_address(&self, pointer: *const u8) -> Option<u64> {
         let address = pointer.addr();
         let physical = |region: &Region| {
-            let frame = (region.frame(Page::containing(address)) as u64) << PAGE_SHIFT;
-            (region.backing() == Backing::Physical).then(|| frame + (address % PAGE_SIZE) as u64)
+            Some(region.physical(Page::containing(address))? + (address % PAGE_SIZE) as u64)
         };
         match self.lookup.regions.find(address) {
             Some(region) => physical(region),

@@ -3,7 +3,7 @@
 //! No call moves more than a magazine's worth of items to the pool, so each takes a bounded time.
 
 use super::cpu::Cpu;
-use super::shelf::Shelf;
+use super::shelf::{Rack, Shelf};
 use super::stock::{Magazine, Stock};
 use crate::engine::named::Descriptor;
 use crate::engine::{Caches, Core};
@@ -70,10 +70,7 @@ impl<'a> Shelves<'a> {
         // A search must find all that is in the depot. A rack whose top item does not suit keeps it.
         let may_load = !core.pool.is_pressed() && rack.count() == 0;
         let magazine = if may_load { self.depot.shelf.unpile(&core.pool.map, stock) } else { None };
-        // A batch must not hide the last free memory from other CPUs.
-        let spare = core.pool.available() / CACHE_SHARE / stock.size;
-        let first = shelf.budget() / FIRST_BATCH_SHARE / stock.size;
-        let batch = first.max(2 * rack.batch.get() as usize).min(most).min(spare).max(1);
+        let batch = Self::next_batch(core, shelf, rack, stock).min(most).max(1);
         self.evict(core, shelf, magazine.as_ref().map_or(batch * stock.size, Magazine::bytes));
         match magazine {
             Some(magazine) => shelf.load(magazine),
@@ -153,6 +150,14 @@ impl<'a> Shelves<'a> {
             return None;
         }
         Some((cpu, most))
+    }
+
+    /// How many items `rack` should get from the pool.
+    fn next_batch(core: &Core, shelf: &Shelf, rack: &Rack, stock: Stock) -> usize {
+        // A batch must not hide the last free memory from other CPUs.
+        let spare = core.pool.available() / CACHE_SHARE / stock.size;
+        let first = shelf.budget() / FIRST_BATCH_SHARE / stock.size;
+        first.max(2 * rack.batch.get() as usize).min(spare)
     }
 
     /// The items in a full magazine.

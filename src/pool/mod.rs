@@ -16,7 +16,6 @@ mod blocks;
 mod check;
 mod choice;
 mod clearing;
-mod find;
 mod regions;
 mod runs;
 mod search;

@@ -56,20 +56,17 @@ impl Pool {
     /// unless the run is aligned to its length.
     pub(crate) fn run_containing(&self, page: Page) -> Option<Page> {
         let region = self.map.find(page.address())?;
-        let record = |first: Page| self.map.neighbour(region, first.address());
-        let first_used = |mut pages: &mut dyn Iterator<Item = Page>| {
-            let is_start = |&it: &Page| record(it).is_none_or(|it| it.kind() != Kind::PLAIN);
-            let first = Iterator::find(&mut pages, is_start)?;
-            (record(first)?.kind().is_run() && page.since(first) < record(first)?.pages())
-                .then_some(first)
+        let has_page = |&(first, record): &(Page, &Record)| {
+            record.kind().is_run() && page.since(first) < record.pages()
         };
         // Each round clears the lowest set bit of the frame's number.
-        let mut aligned = iter::successors(Some(page), |&it| {
+        let aligned = iter::successors(Some(page), |&it| {
             Some(it.minus(1usize.checked_shl(region.frame(it).trailing_zeros())?))
         });
-        let mut all = (0..=page.number()).rev().map(Page::new);
-        let is_free = region.has(Plane::Free, page);
-        if is_free { None } else { first_used(&mut aligned).or_else(|| first_used(&mut all)) }
+        let start = aligned
+            .map_while(|it| Some((it, self.map.neighbour(region, it.address())?)))
+            .find(|(_, record)| record.kind() != Kind::PLAIN);
+        Some(start.filter(has_page).or_else(|| self.map.last_start(page).filter(has_page))?.0)
     }
 
     /// Makes two runs of the live one at `start`, of which the first has `first` pages and the word. It has
@@ -155,7 +152,7 @@ impl Pool {
         {
             return Some(runs);
         }
-        match self.buddy.take_several(&self.map, request, most) {
+        match self.buddy.take(&self.map, request, most) {
             Some(pages) => pages.into_block(),
             None => self.cut_runs(request, most, None),
         }

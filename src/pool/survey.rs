@@ -1,13 +1,13 @@
-//! Reading the pool's state, for statistics and for the reason of a refusal. Nothing here changes it.
+//! Reading the pool's state, for statistics, descriptions and the reason of a refusal. Nothing here changes it.
 
 use core::ops::ControlFlow::{self, Break, Continue};
 use core::ops::Range;
 
 use super::stretch::{Reach, Seed};
 use super::{Pool, Want};
-use crate::bins::{SMALLEST, bin_floor};
+use crate::bins::{Found, SMALLEST, bin_floor};
 use crate::buddy::{ORDERS, Space, Zone};
-use crate::error::AllocError;
+use crate::error::{AllocError, Corruption};
 use crate::raw::align::PAGE_SIZE;
 use crate::region::Page;
 use crate::slab::{Class, Slabs};
@@ -56,6 +56,11 @@ impl Pool {
             }
         }
         Continue(())
+    }
+
+    /// As [`Bins::find_at`](crate::bins::Bins::find_at).
+    pub(crate) fn extent_at(&self, address: usize) -> Result<Found, Corruption> {
+        self.bins.find_at(&self.map, address)
     }
 
     /// The free buddy blocks of each order, if the zone has any memory.

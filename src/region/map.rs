@@ -7,7 +7,7 @@ use core::cmp::Ordering;
 use core::iter;
 use core::ptr::{self, NonNull};
 
-use super::{Backing, CELL, Mark, NOWHERE, Page, Plan, Record, Region};
+use super::{Backing, CELL, Kind, Mark, NOWHERE, Page, Plan, Plane, Record, Region};
 use crate::error::{Corruption, RegionError, ensure};
 use crate::raw::Hardening;
 use crate::raw::align::PAGE_SHIFT;
@@ -145,6 +145,27 @@ impl Map {
         match region.record(address) {
             Some(record) => record.mark(address),
             None => self.search_boundary(region, address).mark(address),
+        }
+    }
+
+    /// The nearest page at or before `page` at which something starts, unless the bins or free pages lie
+    /// between. It takes a step for each page, and does not change the region that was found last.
+    pub(crate) fn last_start(&self, mut page: Page) -> Option<(Page, &Record)> {
+        let mut region = &NOWHERE;
+        loop {
+            if !region.contains(page.address()) {
+                // A run may have come from the end of a region that touches this one.
+                region = self.regions.find(page.address())?;
+            }
+            let record = region.record(page.address())?;
+            if record.kind() != Kind::PLAIN {
+                return Some((page, record));
+            }
+            let is_nobodys = region.has(Plane::Free, page) || region.has(Plane::Absent, page);
+            if is_nobodys || record.marks() != 0 {
+                return None;
+            }
+            page = page.minus(1);
         }
     }
 

@@ -15,7 +15,6 @@
 mod guarded;
 mod list;
 mod map;
-mod metadata;
 mod plan;
 mod record;
 mod run;
@@ -158,6 +157,12 @@ impl Region {
         page.number().wrapping_add(self.frame_offset)
     }
 
+    /// The physical address of `page`, if the region is physical.
+    #[inline]
+    pub(crate) fn physical(&self, page: Page) -> Option<u64> {
+        (self.backing == Backing::Physical).then(|| (self.frame(page) as u64) << PAGE_SHIFT)
+    }
+
     /// The pages that hold data.
     pub(crate) fn data_pages(&self) -> Range<Page> {
         Page::containing(self.start)..Page::containing(self.start + (self.len - 1)).plus(1)
@@ -187,6 +192,15 @@ impl Region {
             0 => self.data_pages().end..Page::from_next(self.start + self.span),
             pages => own..own.plus(pages as usize),
         }
+    }
+
+    /// Whether `address` is in this region's header, records or summary, inside the region or apart.
+    pub(crate) fn has_metadata_at(&self, address: usize) -> bool {
+        if self.len != self.span {
+            return self.contains(address) && !self.has_data_at(address);
+        }
+        let size = Plan::metadata(self.span / PAGE_SIZE).max(self.own_pages as usize * PAGE_SIZE);
+        address.wrapping_sub(ptr::from_ref(self).addr()) < size
     }
 
     /// The record of the page of `address`, if that is in this region.

@@ -1,10 +1,9 @@
 //! The walk over all pages. Its place is an address, so the heap may change between two steps.
 
-use crate::engine::named::CacheName;
+use crate::engine::named::{CacheName, Slab};
 use crate::engine::{Core, FrameTag};
 use crate::raw::align::PAGE_SHIFT;
-use crate::region::{Backing, Kind, Page, Plane, Record, Region};
-use crate::slab::Class;
+use crate::region::{Kind, Page, Plane, Record, Region};
 use crate::tuning::STEP_WORK;
 
 /// Pages in a row that have one owner.
@@ -84,8 +83,7 @@ impl Place {
                 (pages.start, Owner::Metadata, pages.end.since(pages.start))
             };
             if pages != 0 {
-                let is_physical = region.backing() == Backing::Physical;
-                let physical = is_physical.then(|| (region.frame(first) as u64) << PAGE_SHIFT);
+                let physical = region.physical(first);
                 let record = region.record(first.address()).filter(|_| owner == Owner::Pages);
                 let tag = record.and_then(|record| core.tags.get(record.frame_tag()));
                 return Some(PageRun { address: first.address(), physical, pages, owner, tag });
@@ -101,23 +99,18 @@ fn run_at(core: &Core, region: &Region, page: Page, record: &Record) -> (Owner, 
         Kind::GUARD => (Owner::Unmapped, record.pages()),
         Kind::RUN | Kind::MAPPED => (Owner::Pages, record.pages()),
         Kind::CACHED | Kind::HELD => (Owner::Cached, record.pages()),
-        Kind::SLAB => slab_at(core, record),
+        Kind::SLAB => slab_at(core, page, record),
         _ if region.has(Plane::Absent, page) => (Owner::Unmapped, plain_pages(region, page)),
         _ => (Owner::Bins, plain_pages(region, page)),
     }
 }
 
-fn slab_at(core: &Core, record: &Record) -> (Owner, usize) {
-    let (class, named) = (Class::at(record.tag()), || core.named.by_tag(record.tag()));
-    let (cache, shape) = match class {
-        Some(class) => (CacheName::of_class(class.size()), class.shape()),
-        None => match named() {
-            Some(cache) => (cache.name, cache.shape),
-            None => return (Owner::Bins, 1),
-        },
+fn slab_at(core: &Core, page: Page, record: &Record) -> (Owner, usize) {
+    let Some(Slab { shape, name, cache, .. }) = core.slab_at(page, record) else {
+        return (Owner::Bins, 1);
     };
     let (used, capacity) = (record.used.get().into(), shape.capacity());
-    (Owner::Slab { cache, is_named: class.is_none(), used, capacity }, shape.pages)
+    (Owner::Slab { cache: name, is_named: cache.is_some(), used, capacity }, shape.pages)
 }
 
 /// How many pages from `first` on have nothing that starts in them, and are all mapped or all not.

@@ -1,7 +1,7 @@
 //! Under a steady load, with most of the heap free, a large buffer is always served.
 
 use kheap::LockedHeap;
-use kheap_ageing::{LOADS, Load, Outcome, SLOTS};
+use kheap_ageing::{FAMINES, LOADS, Load, Outcome, SLOTS};
 use kheap_model::Memory;
 use kheap_model::machine::SimHeap;
 
@@ -73,4 +73,12 @@ fn a_growing_heap_does_not_age() {
 fn most_of_the_free_memory_stays_in_one_piece_among_blocks_that_die_young() {
     let outcome = on_kernel_heap(&SLOTS.at_most(8_000_000));
     assert!(!has_aged(&outcome, 0.6), "{outcome:#?}");
+}
+
+/// Each famine can cost a heap one section, so this load is played to its end.
+#[test]
+fn blocks_and_frames_do_not_chase_each_other_through_memory_that_often_runs_out() {
+    for outcome in [on_locked_heap(&FAMINES), on_kernel_heap(&FAMINES)] {
+        assert!(!has_aged(&outcome, 0.5), "{outcome:#?}");
+    }
 }

@@ -15,11 +15,30 @@ pub(crate) use registry::Registry;
 use super::Core;
 use crate::raw::align::down;
 use crate::raw::block::Block;
-use crate::region::{Map, Page};
-use crate::slab::Slabs;
+use crate::region::{Map, Page, Record};
+use crate::slab::{Class, Shape, Slabs};
+
+/// One slab, and whose it is.
+pub(crate) struct Slab<'a> {
+    pub(crate) first: Page,
+    pub(crate) shape: Shape,
+    pub(crate) name: CacheName,
+    /// Its named cache, unless it is a size class's.
+    pub(crate) cache: Option<&'a Descriptor>,
+}
 
 /// Each call takes a cache that this heap has registered.
 impl Core {
+    /// The slab whose first page has this record, unless its owner is unknown.
+    pub(crate) fn slab_at(&self, first: Page, record: &Record) -> Option<Slab<'_>> {
+        if let Some(class) = Class::at(record.tag()) {
+            let name = CacheName::of_class(class.size());
+            return Some(Slab { first, shape: class.shape(), name, cache: None });
+        }
+        let cache = self.named.by_tag(record.tag())?;
+        Some(Slab { first, shape: cache.shape, name: cache.name, cache: Some(cache) })
+    }
+
     /// Takes up to `most` objects in a row, in a bounded number of steps.
     pub(crate) fn take_objects(&mut self, cache: &Descriptor, most: usize) -> Option<Block> {
         if !cache.slabs.get().has_room() {
