@@ -138,9 +138,7 @@ impl<'a, P: Platform, R: RawMutex + Sync> Arena<'a, P, R> {
             self.locked(|core| {
                 core.vet(address, layout.size(), Call::Free);
                 // SAFETY: by this function's contract.
-                unsafe {
-                    core.give::<false>(Block::new(address, rounded_size(layout.size())), live)
-                };
+                unsafe { core.give(Block::new(address, rounded_size(layout.size())), live) };
             });
         }
     }

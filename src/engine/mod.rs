@@ -65,21 +65,18 @@ impl Core {
         Some(block)
     }
 
-    /// Gives the pool a block that its user has freed, and counts `live` fewer bytes. `INLINE` trades
-    /// a kilobyte of code for a call.
+    /// Gives the pool a block that its user has freed, and counts `live` fewer bytes.
     ///
     /// # Safety
     ///
     /// As for [`Pool::free`].
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(crate) unsafe fn give<const INLINE: bool>(&mut self, block: Block, live: usize) {
+    pub(crate) unsafe fn give(&mut self, block: Block, live: usize) {
         // SAFETY: by this function's contract.
         unsafe {
             Hardening::mark_free(block.start(), block.size());
             access::forbid(block.start(), block.size());
-            let pool = &mut self.pool;
-            let is_ours = if INLINE { pool.free_inline(block) } else { pool.free(block) };
-            if is_ours {
+            if self.pool.free(block) {
                 self.tally.sub(live);
             }
         }

@@ -20,12 +20,8 @@ impl Heap {
     /// Takes a block in a bounded number of steps.
     #[inline]
     pub(super) fn take(&mut self, layout: Layout, live: usize) -> Option<NonNull<u8>> {
-        #[inline(never)]
-        fn unlisted(heap: &mut Heap, layout: Layout, live: usize) -> Option<NonNull<u8>> {
-            heap.take_unlisted::<false>(layout, live)
-        }
         match self.take_listed(layout, live) {
-            None => unlisted(self, layout, live),
+            None => self.take_unlisted(layout, live),
             block => block,
         }
     }
@@ -38,19 +34,13 @@ impl Heap {
     }
 
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(super) fn take_unlisted<const INLINE: bool>(
-        &mut self,
-        layout: Layout,
-        live: usize,
-    ) -> Option<NonNull<u8>> {
+    pub(super) fn take_unlisted(&mut self, layout: Layout, live: usize) -> Option<NonNull<u8>> {
         if Hardening::has_stopped() {
             return None;
         }
         let core: &mut Core = &mut self.core;
         self.lists.miss(core);
-        let (pool, size, align) = (&mut core.pool, rounded_size(layout.size()), layout.align());
-        let block = if INLINE { pool.alloc_inline(size, align) } else { pool.alloc(size, align) }?;
-        core.tally.add(live);
+        let block = core.take(rounded_size(layout.size()), layout.align(), live)?;
         Some(hand_out(block, layout))
     }
 
@@ -59,18 +49,10 @@ impl Heap {
     /// A live block with this layout is at `address`, and is not used again.
     #[inline]
     pub(super) unsafe fn give(&mut self, address: usize, layout: Layout, live: usize) {
-        /// # Safety
-        ///
-        /// As for `give`.
-        #[inline(never)]
-        unsafe fn unlisted(heap: &mut Heap, address: usize, layout: Layout, live: usize) {
-            // SAFETY: by this function's contract.
-            unsafe { heap.give_unlisted::<false>(address, layout, live) }
-        }
         // SAFETY: by this function's contract. The first step that takes the block is the last.
         unsafe {
             if !self.give_listed(address, layout, live) {
-                unlisted(self, address, layout, live);
+                self.give_unlisted(address, layout, live);
             }
         }
     }
@@ -100,12 +82,7 @@ impl Heap {
     ///
     /// As for [`give`](Self::give).
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(super) unsafe fn give_unlisted<const INLINE: bool>(
-        &mut self,
-        address: usize,
-        layout: Layout,
-        live: usize,
-    ) {
+    pub(super) unsafe fn give_unlisted(&mut self, address: usize, layout: Layout, live: usize) {
         let was_doubted = self.vet(address, layout.size(), Call::Free);
         // The pool leaves a block of another heap alone by itself, but a seal would be written first.
         if Hardening::has_stopped() || Hardening::IS_ON && !self.is_ordinary(address) {
@@ -118,7 +95,7 @@ impl Heap {
             if was_doubted && self.lists.push(address, size) {
                 return core.tally.sub(live);
             }
-            core.give::<INLINE>(Block::new(address, size), live);
+            core.give(Block::new(address, size), live);
         }
         if size <= LARGEST_LISTED {
             self.lists.tick(core);

@@ -197,7 +197,7 @@ impl<R: RawMutex> LockedHeap<R> {
         abort: AbortOnDrop,
     ) -> *mut u8 {
         self.notice_replacement(&mut heap);
-        let mut block = heap.take_unlisted::<true>(layout, layout.size());
+        let mut block = heap.take_unlisted(layout, layout.size());
         drop(heap);
         if block.is_none() {
             block = blocks::allocate_under_pressure(&mut { self }, layout).ok();
@@ -220,7 +220,7 @@ impl<R: RawMutex> LockedHeap<R> {
     ) {
         self.notice_replacement(&mut heap);
         // SAFETY: by this function's contract.
-        unsafe { heap.give_unlisted::<true>(address, layout, live) };
+        unsafe { heap.give_unlisted(address, layout, live) };
         drop(heap);
         abort.forget();
     }

@@ -147,7 +147,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             // SAFETY: by this function's contract.
             unsafe {
                 match shared.window.as_mut().filter(|_| !is_ordinary) {
-                    None => core.give::<false>(Block::new(address, Self::footprint(layout)), size),
+                    None => core.give(Block::new(address, Self::footprint(layout)), size),
                     // Any block may be a sample, so no caller could avoid this.
                     Some(window) if window.is_sample(&core.pool, address) => {
                         Hardening::wipe(address, size);
@@ -273,7 +273,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             } else if self.with_cpu(push).is_none() {
                 self.with_shelves(|core, shelves| {
                     if stock.and_then(|stock| push(shelves.make_room(core, stock)?)).is_none() {
-                        core.give::<false>(Block::new(address, Self::footprint(layout)), live);
+                        core.give(Block::new(address, Self::footprint(layout)), live);
                     }
                 });
             }

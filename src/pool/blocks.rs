@@ -16,30 +16,26 @@ impl Pool {
         self.alloc_row(size, align, 1)
     }
 
-    /// The same, with the common case inline, for the one caller whose speed depends on it.
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(crate) fn alloc_inline(&mut self, size: usize, align: usize) -> Option<Block> {
-        if !self.wants_slab(size)
-            && !self.has_loose_pages()
-            && let Some(bytes) = self.bins.take(self.map.last_found(), size.max(SMALLEST), align)
-        {
-            return Some(self.lend(bytes, size));
-        }
-        self.alloc_row(size, align, 1)
-    }
-
     /// Takes up to `most` blocks that lie side by side, as one. They come from where a single block
     /// would. Unless `most` is 1, `size` is a multiple of `align`.
     #[inline(never)]
     pub(crate) fn alloc_row(&mut self, size: usize, align: usize, most: usize) -> Option<Block> {
+        // Every object of a class is aligned as its size is.
         if let Some(class) = Class::of(size)
-            && class.is_aligned(align)
-            && (self.classes[class.index()].has_room()
-                || self.wants_slab(size) && self.open_slab(class))
+            && size & (align - 1) == 0
         {
-            let row = self.classes[class.index()].take(&self.map, &class.shape(), most)?;
-            self.block_bytes += row.size();
-            return Some(row);
+            if let Some(row) = self.classes[class.index()].take(&self.map, &class.shape(), most) {
+                self.block_bytes += row.size();
+                return Some(row);
+            } else if self.wants_slab(size) {
+                return self.take_from_new_slab(class, align, most);
+            }
+        }
+        if most == 1
+            && !self.has_loose_pages()
+            && let Some(bytes) = self.bins.take(self.map.last_found(), size.max(SMALLEST), align)
+        {
+            return Some(self.lend(bytes, size));
         }
         self.cut_row(size, align, most)
     }
@@ -51,17 +47,6 @@ impl Pool {
     /// If it is in a region, this pool has lent it with this size.
     #[inline(never)]
     pub(crate) unsafe fn free(&mut self, block: Block) -> bool {
-        // SAFETY: by this function's contract.
-        unsafe { self.free_inline(block) }
-    }
-
-    /// The same, for the one caller whose speed depends on it.
-    ///
-    /// # Safety
-    ///
-    /// As for [`free`](Self::free).
-    #[cfg_attr(not(kheap_unoptimised), inline(always))]
-    pub(crate) unsafe fn free_inline(&mut self, block: Block) -> bool {
         let region = self.map.last_found();
         // SAFETY: by this function's contract. The test leaves room for what a small block takes beyond its size.
         unsafe {
@@ -146,7 +131,7 @@ impl Pool {
     /// A slab pins a page, so a small heap opens slabs only for the smallest sizes.
     #[inline]
     fn wants_slab(&self, size: usize) -> bool {
-        size <= LARGEST_CLASS && size <= self.total / SLAB_SHARE
+        size <= self.total / SLAB_SHARE
     }
 
     /// Cuts up to `most` blocks from the extent that fits one, which the bins may have to take pages for.
@@ -161,13 +146,16 @@ impl Pool {
         Some(self.lend(bytes, row))
     }
 
+    /// Opens a slab and takes a row from it. If no extent has a page, the row comes from the bins.
     #[cold]
     #[inline(never)]
-    fn open_slab(&mut self, class: Class) -> bool {
-        let Some(page) = self.cut_row(PAGE_SIZE, PAGE_SIZE, 1) else { return false };
+    fn take_from_new_slab(&mut self, class: Class, align: usize, most: usize) -> Option<Block> {
+        let Some(page) = self.cut_row(PAGE_SIZE, PAGE_SIZE, 1) else {
+            return self.cut_row(class.size(), align, most);
+        };
         self.block_bytes -= PAGE_SIZE;
         self.classes[class.index()].open(&self.map, &class.shape(), page, class.index());
-        true
+        self.alloc_row(class.size(), align, most)
     }
 
     /// # Safety
@@ -227,8 +215,11 @@ impl Pool {
         unsafe {
             let after = Bins::after(&self.map, self.map.region(end - 1), end);
             let has = if let Some(extent) = after { extent.size } else { 0 };
-            let extent =
-                if has >= size { after } else { self.continue_bins(end + has, size - has) };
+            let extent = match after {
+                _ if has >= size => after,
+                _ if (end + has) % PAGE_SIZE == 0 => self.continue_bins(end + has, size - has),
+                _ => None,
+            };
             extent.map(|extent| self.cut(extent, end, size)).is_some()
         }
     }

@@ -61,11 +61,10 @@ impl Pool {
             || self.buddy.stretch_for_bins(&self.map, count, count).is_some()
     }
 
-    /// Gives the bins at least the `size` free bytes at `end`, where a block or an extent of theirs ends.
+    /// Gives the bins at least the `size` free bytes at `end`, where a page and a block or an extent of theirs end.
     #[cold]
     pub(super) fn continue_bins(&mut self, end: usize, size: usize) -> Option<Extent> {
-        let region = self.map.region(end - 1);
-        Free::at(&self.map, region, Page::containing(end)).filter(|_| end % PAGE_SIZE == 0)?;
+        Free::at(&self.map, self.map.region(end - 1), Page::containing(end))?;
         self.take_sections(end, size)
     }
 

@@ -140,7 +140,7 @@ impl Map {
     }
 
     /// The mark of a boundary of free memory that is in `region`, or runs on from there.
-    #[inline(never)]
+    #[inline]
     pub(crate) fn mark<'a>(&'a self, region: &'a Region, address: usize) -> Mark<'a> {
         match region.record(address) {
             Some(record) => record.mark(address),

@@ -36,12 +36,6 @@ impl Class {
         MIN_BLOCK + self.0 * GRANULE
     }
 
-    /// Whether every object of the class is aligned to `align`.
-    #[inline]
-    pub(crate) fn is_aligned(self, align: usize) -> bool {
-        self.size() & (align - 1) == 0
-    }
-
     #[inline]
     pub(crate) fn shape(self) -> Shape {
         Shape { stride: self.size(), pages: 1, align: PAGE_SIZE }

@@ -100,7 +100,7 @@ impl Slabs {
 
     /// Takes a hole, or else up to `most` objects in a row that were never used, but at least one.
     /// O(1).
-    #[inline]
+    #[cfg_attr(not(kheap_unoptimised), inline(always))]
     pub(crate) fn take(&mut self, map: &Map, shape: &Shape, most: usize) -> Option<Block> {
         let page = self.partial.first()?;
         let record = map.record(page);
