@@ -85,7 +85,7 @@ impl Rig {
 
     fn take(&mut self, want: Want) -> Option<usize> {
         let block = match want {
-            Want::Block { size, align } => self.pool().alloc_inline(size, align),
+            Want::Block { size, align } => self.pool().alloc(size, align),
             Want::Run(request) => self.pool().alloc_run(&request),
         };
         block.map(|block| self.offsets(&block).start)

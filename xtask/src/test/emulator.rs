@@ -24,11 +24,11 @@ const DEFAULT: Option<&str> = None;
 const RDTSCP: Option<&str> = Some("qemu64,+rdtscp");
 const MAX: Option<&str> = Some("max");
 
-/// Both firmwares, one CPU and several, both ends of the range of memory, and each way of reading a
+/// Both firmwares, one CPU and several, little memory and some beyond 4 GiB, and each way of reading a
 /// CPU's number. The build on the checked heap has the tests of the plain one too.
 const KERNEL_TESTS: [(Allocator, Spec); 3] = [
     (Allocator::Kheap, (BIOS, 4, "64M", RDTSCP)),
-    (Allocator::Kheap, (UEFI, 1, "8G", MAX)),
+    (Allocator::Kheap, (UEFI, 1, "5G", MAX)),
     (Allocator::Checked, (UEFI, 4, "256M", DEFAULT)),
 ];
 

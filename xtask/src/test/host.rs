@@ -9,8 +9,8 @@ use super::Run;
 use crate::{bench, setup, shell};
 
 /// The flags that select the benchmarks. Their peers take minutes to compile, and some are in C and
-/// C++. So the tests and the lints use the same profile as the measurements, and share one build.
-pub const BENCHMARKS: [&str; 2] = ["--package=kheap-bench", "--release"];
+/// C++. So their tests use the same profile as the measurements, and share one build.
+const BENCHMARKS: [&str; 2] = ["--package=kheap-bench", "--release"];
 
 /// The host tests spend their time in the project's own code, so other crates are not optimised.
 const PLAIN_DEPENDENCIES: &str = r#"--config=profile.test.package."*".opt-level=0"#;

@@ -46,8 +46,7 @@ fn on_host(run: &Run<'_>, shell: &Shell) -> Result<()> {
         cargo
     };
     let features = run.library.stable_features();
-    let programs =
-        ["kernel-runner", "kheap-bench", "xtask", "generate"].map(|it| format!("--exclude={it}"));
+    let programs = ["kernel-runner", "xtask", "generate"].map(|it| format!("--exclude={it}"));
     let workspace =
         [&["--workspace", &features][..], &programs.each_ref().map(String::as_str)].concat();
     clippy(shell, cargo(), &[&workspace[..], &["--all-targets"]].concat())?;
@@ -55,8 +54,6 @@ fn on_host(run: &Run<'_>, shell: &Shell) -> Result<()> {
     for tool in ["--package=xtask", "--package=generate"] {
         clippy_on_built(run, shell, cargo(), &["test", "--no-run", "--profile=dev"], &[tool])?;
     }
-    clippy(shell, cargo(), &[&host::BENCHMARKS[..], &["--all-targets"]].concat())?;
-    doc(shell, cargo(), &host::BENCHMARKS)?;
     // The library alone, since the other members would turn some of its features on. The suite `cross`
     // lints it with those off.
     doc(shell, cargo(), &["--package=kheap"])?;

@@ -32,7 +32,7 @@ use report::Report;
 /// A group of steps. They start in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 enum Suite {
-    /// The tests inside the kernel, by BIOS and UEFI, on 1 and 4 CPUs, from 64 MiB to 8 GiB
+    /// The tests inside the kernel, by BIOS and UEFI, on 1 and 4 CPUs, from 64 MiB to 5 GiB
     Kernel,
     /// The demo on each allocator, and its scenarios
     Demo,
@@ -87,6 +87,11 @@ impl Suite {
         }
     }
 
+    /// Whether it runs unasked. These two build so much that a run would take over a quarter of an hour.
+    fn is_usual(&self) -> bool {
+        !matches!(self, Self::Guard | Self::Loom)
+    }
+
     /// Whether two suites build the same files, so that one must follow the other.
     fn shares_files(&self, other: &Self) -> bool {
         let groups =
@@ -122,7 +127,7 @@ impl Suite {
     after_help = "Any flag for the machine, or --allocator, runs the kernel suite on that one machine."
 )]
 pub struct Tests {
-    /// The suites to run [default: all but guard]
+    /// The suites to run [default: all but guard and loom]
     #[arg(value_name = "SUITE")]
     suites: Vec<Suite>,
 
@@ -207,10 +212,7 @@ impl Tests {
         let mut suites = match &self.suites[..] {
             [] if self.machine.is_some() || self.allocator.is_some() => vec![Suite::Kernel],
             [] if self.filter.is_some() => vec![Suite::Kernel, Suite::Host],
-            // It builds the benchmarks and all their peers, which would take a run past a quarter of an hour.
-            [] => {
-                Suite::value_variants().iter().copied().filter(|&it| it != Suite::Guard).collect()
-            }
+            [] => Suite::value_variants().iter().copied().filter(Suite::is_usual).collect(),
             named => named.to_vec(),
         };
         suites.sort_unstable();

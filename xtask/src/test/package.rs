@@ -34,9 +34,10 @@ pub fn all(run: &Run<'_>) {
     run.report.step("starter on the unpacked package", |shell| {
         boot(run, shell, folder()?, package.as_ref().context("there is no package")?)
     });
+    // The same source has just booted. What can differ is whether Cargo finds it in the repository.
     run.report.step("starter on a git URL", |shell| {
         let url = format!("file://{}", snapshot(shell)?.display());
-        boot(run, shell, folder()?, &format!("git = {}", quote(&url)))
+        copy_starter(shell, folder()?, &format!("git = {}", quote(&url))).map(drop)
     });
 }
 
@@ -91,8 +92,8 @@ fn snapshot(shell: &Shell) -> Result<PathBuf> {
     Ok(folder)
 }
 
-/// Boots a copy of the starter in `folder`, with kheap taken from `source`.
-fn boot(run: &Run<'_>, shell: &Shell, folder: &Path, source: &str) -> Result<()> {
+/// Copies the starter into `folder`, with kheap taken from `source`, and fetches what it depends on.
+fn copy_starter(shell: &Shell, folder: &Path, source: &str) -> Result<PathBuf> {
     let starter = folder.join("starter");
     for name in STARTER_FILES {
         let text = fs::read_to_string(repo("examples/starter").join(name))?;
@@ -106,6 +107,12 @@ fn boot(run: &Run<'_>, shell: &Shell, folder: &Path, source: &str) -> Result<()>
     // With the project's own Cargo: Debian 12's does not match its libgit2, and cannot clone.
     let mut fetch = shell::cargo();
     shell.run(fetch.current_dir(&starter).args(["fetch", "--target", Target::X86_64.triple]))?;
+    Ok(starter)
+}
+
+/// Boots such a copy.
+fn boot(run: &Run<'_>, shell: &Shell, folder: &Path, source: &str) -> Result<()> {
+    let starter = copy_starter(shell, folder, source)?;
     let mut cargo = run.toolchain().cargo(shell, Target::X86_64)?;
     // The starter is stable Rust.
     cargo.env_remove("RUSTC_BOOTSTRAP");
