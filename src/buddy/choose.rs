@@ -12,52 +12,68 @@ use crate::region::{Backing, Map, Page, Pages, Region};
 const ZONES_FOR_BINS: [Zone; 5] =
     [Zone::Virtual, Zone::Mapped, Zone::Normal, Zone::Dma32, Zone::Dma];
 
+/// Free pages that suit one or more runs. They are free only until the lists change.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub(crate) first: Page,
+    count: usize,
+    /// Whether their section is all free.
+    pub(crate) breaks_section: bool,
+}
+
 impl FreeLists {
-    /// Takes up to `most` runs that lie side by side. They come from the smallest block that has one,
-    /// in the first band that has such a block. A whole section is broken at the top of its stretch.
-    #[inline(always)]
-    pub(crate) fn take(&mut self, map: &Map, request: &Request, most: usize) -> Option<Pages> {
-        self.take_among(map, request, most, self.stocked_bands(request.space), 0)
+    /// The place for up to `most` runs that lie side by side. It is in the smallest block that has one,
+    /// in the first band that has such a block. Whole sections are taken from the top of that block's stretch,
+    /// so that long runs lie side by side even if their length is no power of two.
+    #[inline]
+    pub(crate) fn place(&self, map: &Map, request: &Request, most: usize) -> Option<Place> {
+        self.place_among(map, request, most, self.stocked_bands(request.space), 0)
     }
 
-    /// Takes a run that can be evicted from a movable section, or else from one that is all free.
-    pub(crate) fn take_movable(&mut self, map: &Map, request: &Request) -> Option<Pages> {
-        self.take_among(map, request, 1, request.space.movable_bands(), 0).or_else(|| {
-            self.take_among(map, request, 1, self.stocked_bands(request.space), SECTION_ORDER)
+    /// The place for a run that can be evicted: in a movable section, or else in one that is all free.
+    pub(crate) fn place_movable(&self, map: &Map, request: &Request) -> Option<Place> {
+        self.place_among(map, request, 1, request.space.movable_bands(), 0).or_else(|| {
+            self.place_among(map, request, 1, self.stocked_bands(request.space), SECTION_ORDER)
         })
     }
 
-    /// As [`take`](Self::take), from the blocks of `order` and more in `bands`.
+    /// Takes the pages of a place, if they are still free.
+    #[inline]
+    pub(crate) fn take(&mut self, map: &Map, place: Place) -> Option<Pages> {
+        self.claim(map, place.first, place.count).ok()
+    }
+
+    /// As [`place`](Self::place), in the blocks of `order` and more in `bands`.
     #[inline(never)]
-    fn take_among(
-        &mut self,
+    fn place_among(
+        &self,
         map: &Map,
         request: &Request,
         most: usize,
         mut bands: u64,
         order: usize,
-    ) -> Option<Pages> {
+    ) -> Option<Place> {
+        debug_assert!(most == 1 || !request.space.is_limited());
         let least = order_for(request.count.max(request.align)).max(order);
         while bands != 0 {
             let band = self.bands.get((bands.trailing_zeros() % u32::BITS) as usize)?;
             let mut orders = band.orders >> least << least;
-            while let Some(mut block) = band.first(orders.trailing_zeros() as usize) {
-                if block.order >= SECTION_ORDER && !request.space.is_limited() {
-                    block = end_of_stretch(
-                        map,
-                        block,
-                        |block, map, region| Free::at(map, region, block.end()),
-                        least.max(SECTION_ORDER),
-                    );
+            while let Some(block) = band.first(orders.trailing_zeros() as usize) {
+                let (mut last, breaks_section) = (block, block.order >= SECTION_ORDER);
+                if breaks_section && !request.space.is_limited() {
+                    let next = |block: Free, map: &Map, region: &Region| {
+                        Free::at(map, region, block.end())
+                    };
+                    last = end_of_stretch(map, block, next, SECTION_ORDER);
                 }
                 let region = map.region(block.first.address());
-                if let Some(first) = request.place(region, block.first..block.end()) {
-                    debug_assert!(most == 1 || !request.space.is_limited());
+                if let Some(first) = request.place(region, block.first..last.end()) {
                     // A power of two leaves the rest of the block in the fewest pieces.
-                    let runs = (block.end().since(first) / request.count).min(most);
-                    // SAFETY: all those pages are in the block.
-                    return Some(unsafe {
-                        self.split(map, block, first, request.count << runs.ilog2())
+                    let runs = (last.end().since(first) / request.count).min(most);
+                    return Some(Place {
+                        first,
+                        count: request.count << runs.ilog2(),
+                        breaks_section,
                     });
                 }
                 orders &= orders - 1;
@@ -111,24 +127,6 @@ impl FreeLists {
                 (next, index) = (self.bands[index].lists[order].first(), index + 1);
             }
         })
-    }
-
-    /// The zone in which [`take`](Self::take) would break a whole section, if it would.
-    #[inline]
-    pub(crate) fn zone_to_break(&self, map: &Map, request: &Request) -> Option<Zone> {
-        let least = order_for(request.count.max(request.align));
-        let mut bands = self.stocked_bands(request.space);
-        while bands != 0 {
-            let band = self.bands.get((bands.trailing_zeros() % u32::BITS) as usize)?;
-            if let Some(Free { first, order }) =
-                band.first((band.orders >> least << least).trailing_zeros() as usize)
-            {
-                return (order >= SECTION_ORDER)
-                    .then(|| Zone::of(map.region(first.address()), first));
-            }
-            bands &= bands - 1;
-        }
-        None
     }
 
     /// Whether any section is all free.

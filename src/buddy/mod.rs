@@ -174,19 +174,11 @@ impl FreeLists {
     #[inline(never)]
     pub(crate) fn claim(&mut self, map: &Map, first: Page, count: usize) -> Result<Pages, Page> {
         let (block, end) = (Free::containing(map, first).ok_or(first)?, first.plus(count));
-        match block.reach(map, end) {
-            reached if reached < end => Err(reached),
-            // SAFETY: all the pages are free.
-            _ => Ok(unsafe { self.split(map, block, first, count) }),
+        let mut reached = block.reach(map, end);
+        if reached < end {
+            return Err(reached);
         }
-    }
-
-    /// # Safety
-    ///
-    /// The `count` pages at `first` are free, and start in `block`.
-    #[inline(never)]
-    unsafe fn split(&mut self, map: &Map, block: Free, first: Page, count: usize) -> Pages {
-        let (mut reached, end) = (block.first, first.plus(count));
+        reached = block.first;
         while reached < end {
             reached = reached.plus(self.unlist(map, map.record(reached)));
         }
@@ -196,7 +188,7 @@ impl FreeLists {
         self.pages -= count;
         map.fill(Plane::Free, first, count, false);
         // SAFETY: the pages were free until now, and `unlist` has cleared their records.
-        unsafe { Pages::new(first, count) }
+        Ok(unsafe { Pages::new(first, count) })
     }
 
     /// Lists `count` pages as the fewest aligned blocks. Each is merged with its free buddies, for

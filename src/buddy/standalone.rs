@@ -98,7 +98,10 @@ impl<'a> Buddy<'a> {
         // Only frame 0 is a multiple of any larger alignment.
         let request = Request { count, align: align.min(FRAMES), space: Space::Pages };
         let (map, lists): (_, &mut FreeLists) = (&self.map, &mut self.lists);
-        let pages = lists.take(map, &request, 1).or_else(|| search(lists, map, &request));
+        let pages = match lists.place(map, &request, 1) {
+            Some(place) => lists.take(map, place),
+            None => search(lists, map, &request),
+        };
         let first = pages.ok_or(AllocError::Fragmented)?.first();
         map.record(first).begin(Kind::RUN, count);
         Ok(first.number())

@@ -31,7 +31,9 @@ impl Pool {
                 return self.take_from_new_slab(class, align, most);
             }
         }
+        // Few extents start at a larger alignment by chance.
         if most == 1
+            && align <= SMALLEST
             && !self.has_loose_pages()
             && let Some(bytes) = self.bins.take(self.map.last_found(), size.max(SMALLEST), align)
         {

@@ -51,7 +51,7 @@ impl Pool {
             let (slabs, index) = (self.class(class), class.index());
             slabs.validate(&self.map, &class.shape(), index)?;
             let found = (census.slabs[index], census.objects[index]);
-            let agrees = (slabs.slabs(), slabs.objects) == found;
+            let agrees = (slabs.slabs(), slabs.objects()) == found;
             ensure(agrees, "a size class has lost a slab or an object", 0)?;
         }
         ensure(census.named_slabs == named_slabs, "a named cache has lost a slab", 0)?;

@@ -20,10 +20,11 @@ impl Pool {
 
     /// The same for a run that will be evictable. It goes among memory that is not only if it must.
     pub(crate) fn alloc_movable_run(&mut self, request: &Request) -> Option<Block> {
-        match self.buddy.take_movable(&self.map, request) {
-            Some(pages) => Some(self.begin_run(pages.into_block()?, request)),
-            None => self.alloc_run(request),
-        }
+        let run = match self.buddy.place_movable(&self.map, request) {
+            Some(place) => self.buddy.take(&self.map, place)?.into_block()?,
+            None => self.take_runs(request, 1)?,
+        };
+        Some(self.begin_run(run, request))
     }
 
     /// Takes up to `most` runs that lie side by side, for a CPU's cache. Their records are `Cached`.
@@ -147,15 +148,19 @@ impl Pool {
         if self.loose_from().is_some() && self.buddy.has_whole_section() {
             self.take_back_loose();
         }
-        if let Some(zone) = self.buddy.zone_to_break(&self.map, request)
-            && let Some(runs) = self.cut_runs(request, most, Some(zone))
+        let Some(place) = self.buddy.place(&self.map, request, most) else {
+            return self.cut_runs(request, most, None);
+        };
+        if place.breaks_section
+            && let Some(runs) = self.cut_runs(request, most, Some(self.zone_of(place.first)))
         {
             return Some(runs);
         }
-        match self.buddy.take(&self.map, request, most) {
-            Some(pages) => pages.into_block(),
-            None => self.cut_runs(request, most, None),
-        }
+        self.buddy.take(&self.map, place)?.into_block()
+    }
+
+    fn zone_of(&self, page: Page) -> Zone {
+        Zone::of(self.map.region(page.address()), page)
     }
 
     /// Cuts runs from one of the smallest extents that has one. If they could break a section of some zone
@@ -170,7 +175,7 @@ impl Pool {
             let pages = Page::from_next(extent.start())..Page::containing(extent.end());
             let is_hole = extent.size < SECTION && Free::at(&self.map, region, pages.end).is_none();
             if let Some(first) = request.place(region, pages)
-                && instead.is_none_or(|zone| is_hole && Zone::of(region, first) == zone)
+                && instead.is_none_or(|zone| is_hole && self.zone_of(first) == zone)
             {
                 let runs = ((extent.end() - first.address()) / size).min(most);
                 // SAFETY: the extent is free, and has those pages.

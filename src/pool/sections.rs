@@ -201,9 +201,11 @@ impl Pool {
         // SAFETY: by this function's contract. Shedding one side leaves the other as it is.
         unsafe {
             let block = self.bins.cut(&self.map, extent, start, size);
-            for side in extent.around(&block) {
-                if side.size >= self.longest {
-                    self.shed(side);
+            if extent.size - size >= self.longest {
+                for side in extent.around(&block) {
+                    if side.size >= self.longest {
+                        self.shed(side);
+                    }
                 }
             }
             block

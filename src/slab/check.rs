@@ -22,7 +22,7 @@ impl Slabs {
             walk_holes(map, shape, page, &mut |_| {})?;
             (prev, room) = (Some(page), room + shape.capacity() - used);
         }
-        let adds_up = self.objects + room == self.slabs() * shape.capacity();
+        let adds_up = self.objects() + room == self.slabs() * shape.capacity();
         ensure(adds_up, "the count of a slab's objects is wrong", 0)
     }
 }

@@ -75,7 +75,7 @@ impl Slabs {
             return None;
         }
         self.close(map, record);
-        self.objects -= used;
+        self.counts -= used as u64;
         Some(holes)
     }
 }

@@ -29,6 +29,8 @@ use crate::region::{Kind, Map, Page, PageList, Record};
 const NO_HOLE: u16 = u16::MAX - 7;
 /// Offsets have 16 bits, so a slab of several objects has at most this many pages.
 const MOST_PAGES: usize = 16;
+/// This leaves both counts of a set room for 512 GiB of slabs.
+const ONE_SLAB: u64 = 1 << 37;
 
 /// How the slabs of one set are cut.
 #[derive(Clone, Copy)]
@@ -81,16 +83,20 @@ impl Shape {
 #[repr(C, packed(4))]
 pub(crate) struct Slabs {
     partial: PageList,
-    /// The objects that are out.
-    pub(crate) objects: usize,
-    slabs: u32,
+    /// The objects that are out, and above them the slabs, in units of [`ONE_SLAB`].
+    counts: u64,
 }
 
 impl Slabs {
-    pub(crate) const EMPTY: Self = Self { partial: PageList::EMPTY, objects: 0, slabs: 0 };
+    pub(crate) const EMPTY: Self = Self { partial: PageList::EMPTY, counts: 0 };
 
     pub(crate) fn slabs(&self) -> usize {
-        self.slabs as usize
+        (self.counts / ONE_SLAB) as usize
+    }
+
+    /// The objects that are out.
+    pub(crate) fn objects(&self) -> usize {
+        (self.counts % ONE_SLAB) as usize
     }
 
     #[inline]
@@ -117,7 +123,7 @@ impl Slabs {
         if shape.is_full(record.used.get()) {
             self.partial.remove(map, record);
         }
-        self.objects += count;
+        self.counts += count as u64;
         // SAFETY: a listed slab has room, so these objects were free.
         Some(unsafe { Block::new(start, count * shape.stride) })
     }
@@ -132,7 +138,7 @@ impl Slabs {
         record.used.set(0);
         record.free.set(NO_HOLE);
         self.partial.push(map, first, record);
-        self.slabs += 1;
+        self.counts += ONE_SLAB;
     }
 
     /// Takes back an object of these slabs. If that empties its slab, returns the slab's pages, now
@@ -150,7 +156,7 @@ impl Slabs {
         object: Block,
     ) -> Option<Block> {
         let (slab, used) = (down(object.start(), shape.align), record.used.get());
-        self.objects -= 1;
+        self.counts -= 1;
         if shape.is_full(used) {
             self.partial.push(map, Page::containing(slab), record);
         }
@@ -170,7 +176,7 @@ impl Slabs {
     pub(crate) fn slack(&self, shape: &Shape) -> (usize, usize) {
         let room = self.slabs() * shape.capacity();
         (
-            room.saturating_sub(self.objects) * shape.stride,
+            room.saturating_sub(self.objects()) * shape.stride,
             self.slabs() * shape.bytes() - room * shape.stride,
         )
     }
@@ -180,6 +186,6 @@ impl Slabs {
     fn close(&mut self, map: &Map, record: &Record) {
         self.partial.remove(map, record);
         record.clear();
-        self.slabs -= 1;
+        self.counts -= ONE_SLAB;
     }
 }

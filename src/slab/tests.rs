@@ -117,7 +117,7 @@ fn a_full_slab_has_room_after_a_free_and_the_last_free_returns_its_page() {
     assert!(!rig.slabs.has_room());
     (1..16).for_each(|index| assert!(!rig.give(index * 256) && rig.slabs.has_room()));
     assert!(rig.give(0) && !rig.slabs.has_room());
-    assert_eq!((rig.slabs.slabs, rig.slabs.objects, rig.ground.marks()), (0, 0, 0));
+    assert_eq!((rig.slabs.slabs(), rig.slabs.objects(), rig.ground.marks()), (0, 0, 0));
     assert!(rig.ground.record(0).kind() == Kind::PLAIN);
 }
 
@@ -136,7 +136,7 @@ fn the_mark_of_an_extent_that_ends_at_a_slab_outlives_the_slab() {
 fn a_dissolved_slab_gives_its_holes_its_unused_objects_and_its_tail() {
     let mut rig = Rig::sparse(200, 10, &[1, 2, 6]);
     assert_eq!(rig.dissolve(0).unwrap(), [0..200, 600..1200, 1400..PAGE_SIZE]);
-    assert_eq!((rig.slabs.slabs, rig.slabs.objects), (0, 0));
+    assert_eq!((rig.slabs.slabs(), rig.slabs.objects()), (0, 0));
     assert_eq!(rig.ground.marks(), 0);
     assert_eq!(Rig::sparse(256, 16, &[0, 7, 15]).dissolve(0).unwrap(), [256..1792, 2048..3840]);
 }
@@ -152,9 +152,9 @@ fn a_slab_stays_if_a_survivor_has_no_room_to_widen_or_has_shrunk() {
     let mixed = Rig::sparse(64, 4, &[1]);
     Slabs::mix(mixed.ground.record(0));
     for mut rig in [Rig::sparse(16, 9, &[3, 4]), Rig::sparse(16, 256, &[255]), mixed] {
-        let before = rig.slabs.objects;
+        let before = rig.slabs.objects();
         assert_eq!(rig.dissolve(0), None);
-        assert_eq!({ rig.slabs.objects }, before);
+        assert_eq!(rig.slabs.objects(), before);
         assert!(rig.take(1).is_some());
     }
 }

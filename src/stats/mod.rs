@@ -69,7 +69,7 @@ impl CacheInfo {
             name,
             is_named,
             object_size: shape.stride,
-            active: slabs.objects,
+            active: slabs.objects(),
             objects: slabs.slabs() * shape.capacity(),
             reserve: 0,
             slabs: slabs.slabs(),

@@ -1,4 +1,4 @@
-//! The heap's own records break no more long stretches of RAM than they must.
+//! The heap's own records, and long runs, break no more long stretches of RAM than they must.
 
 use fastrand::Rng;
 use kheap::{Frames, PAGE_SIZE};
@@ -27,4 +27,16 @@ fn records_and_a_little_live_memory_leave_two_frames_of_a_gibibyte() {
     assert!(frames.len() >= 2, "only {frames:#x?} could be had");
     assert!(frames.iter().all(|frame| frame % GIB as u64 == 0), "{frames:#x?}");
     assert_eq!(heap.validate(), Ok(()));
+}
+
+/// If each took a buddy block of 32 MiB, only half as many would fit.
+#[test]
+fn long_runs_whose_length_is_no_power_of_two_lie_side_by_side() {
+    let (memory, heap): (_, SimHeap) = (Memory::new(512 * MIB), SimHeap::empty());
+    let ram = std::iter::once(16 * MIB as u64..512 * MIB as u64);
+    // SAFETY: the memory outlives the heap.
+    unsafe { heap.add_physical(memory.at(0), ram, &[]) }.unwrap();
+    let run = Frames::new(18 * MIB / PAGE_SIZE);
+    let runs = std::iter::from_fn(|| heap.alloc_frames(run).ok()).count();
+    assert_eq!((runs, heap.validate()), (496 / 18, Ok(())));
 }

@@ -52,7 +52,8 @@ impl Rig {
 
     fn take_in(&mut self, space: Space, count: usize, align: usize) -> Option<usize> {
         let request = Request { count, align, space };
-        let pages = FreeLists::take(&mut self.lists, &self.ground.map, &request, 1)?;
+        let place = FreeLists::place(&self.lists, &self.ground.map, &request, 1)?;
+        let pages = FreeLists::take(&mut self.lists, &self.ground.map, place).unwrap();
         Some(self.ground.map.region(START).frame(pages.first()))
     }
 

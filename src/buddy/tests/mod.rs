@@ -120,7 +120,8 @@ fn the_free_blocks_are_exactly_the_pages_that_were_not_taken() {
             claimed.ok()
         } else {
             let (align, most) = (1 << rng.usize(..4), rng.usize(1..4));
-            let found = lists.take(map, &Request { count, align, space: Space::Pages }, most);
+            let place = lists.place(map, &Request { count, align, space: Space::Pages }, most);
+            let found = place.map(|place| lists.take(map, place).unwrap());
             match &found {
                 Some(row) => {
                     assert_eq!((row.first().number() % align, row.count() % count), (0, 0));

@@ -94,7 +94,7 @@ impl Descriptor {
     pub(crate) fn live(&self, caches: &dyn Caches) -> usize {
         let idle = self.reserve.len() + self.listed.len() + caches.objects_of(self);
         // An object may move between two CPUs while their counts are read.
-        (self.slabs.get().objects + self.outside.get()).saturating_sub(idle)
+        (self.slabs.get().objects() + self.outside.get()).saturating_sub(idle)
     }
 
     /// The bytes that an object takes. On a checked heap it has room for the reserve's link.

@@ -112,7 +112,7 @@ impl Core {
         let result = change(&mut slabs, &self.pool.map);
         cache.slabs.set(slabs);
         let (named, stride) = (&mut self.named, cache.shape.stride);
-        named.object_bytes = named.object_bytes + slabs.objects * stride - old.objects * stride;
+        named.object_bytes = named.object_bytes + slabs.objects() * stride - old.objects() * stride;
         if slabs.slabs() != old.slabs() {
             let (room, tail) = (cache.shape.capacity() * stride, cache.shape.bytes() % stride);
             named.room = named.room + slabs.slabs() * room - old.slabs() * room;

@@ -116,7 +116,7 @@ impl Registry {
             let what = "a cached block or frame is damaged, or was freed twice";
             ensure(cache.listed.is_sound(&pool.map, stride), what, at)?;
             slabs += cache.slabs.get().slabs();
-            object_bytes += cache.slabs.get().objects * stride;
+            object_bytes += cache.slabs.get().objects() * stride;
         }
         ensure(object_bytes == self.object_bytes, "a named cache has lost an object", 0)?;
         Ok(slabs)
