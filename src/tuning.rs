@@ -29,8 +29,11 @@ pub(crate) const LEAST_RESERVE: usize = 768;
 /// At most one band is in part used, so with six, five sixths of the memory can stay whole. Each costs
 /// 500 bytes in a `KernelHeap`, which must fit on a small stack.
 pub(crate) const BANDS_PER_ZONE: usize = 6;
-/// A good fit then wastes at most an eighth of an extent, and needs no search.
+/// A good fit then wastes at most an eighth of an extent.
 pub(crate) const BINS_PER_DOUBLING: usize = 8;
+/// A request looks at this many extents of a bin. The first often falls just short, or is not aligned, and
+/// the next bin's would leave a larger hole.
+pub(crate) const FIT_TRIES: usize = 2;
 /// Above this, the tail of a one-page slab would lose more than the bins do.
 pub(crate) const LARGEST_CLASS: usize = 256;
 /// Slabs serve sizes up to this share of the heap: none under 512 KiB, and all from 8 MiB. Their unused

@@ -31,6 +31,7 @@ use crate::raw::access::peek;
 use crate::raw::block::Block;
 use crate::raw::rare;
 use crate::region::{CELL, Map, Mark, Region};
+use crate::tuning::FIT_TRIES;
 
 /// The smallest live block, and the smallest extent that is listed.
 pub(crate) const SMALLEST: usize = CELL;
@@ -55,7 +56,7 @@ impl Bins {
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
     pub(crate) fn take(&mut self, region: &Region, size: usize, align: usize) -> Option<Block> {
         debug_assert!(size >= SMALLEST);
-        let extent = self.index.find(size, 1, 1)?;
+        let extent = self.index.find(size, 1, FIT_TRIES)?;
         let (start, end) = (extent.start(), extent.start().wrapping_add(size));
         if start & align.wrapping_sub(1) != 0 || !region.surrounds(start, size) {
             return rare(None);

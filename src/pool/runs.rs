@@ -31,8 +31,14 @@ impl Pool {
     pub(crate) fn alloc_cached_runs(&mut self, request: &Request, most: usize) -> Option<Block> {
         debug_assert!(!request.space.is_limited());
         let runs = self.take_runs(request, most)?;
+        self.begin_cached_runs(runs, request)
+    }
+
+    /// Records that `Plain` pages are runs in a cache, or frees them if no cache may have them.
+    fn begin_cached_runs(&mut self, runs: Block, request: &Request) -> Option<Block> {
         let (first, count) = (Page::containing(runs.start()), runs.size() / PAGE_SIZE);
-        let Some(is_frames) = self.is_cacheable(first, request) else {
+        // If any run lies beyond the frames that a cache can name, the last one does.
+        let Some(is_frames) = self.is_cacheable(first.plus(count - request.count), request) else {
             self.release_pages(Pages::of(runs));
             return None;
         };
@@ -144,9 +150,9 @@ impl Pool {
     /// section, and the runs would move on to another.
     #[inline(never)]
     fn take_runs(&mut self, request: &Request, most: usize) -> Option<Block> {
-        // With no whole section left, the next search would only make the same pages loose again.
-        if self.loose_from().is_some() && self.buddy.has_whole_section() {
-            self.take_back_loose();
+        // A cache asks for many rows in one hold of the lock, so it gets none while there are steps to take.
+        if self.loose_from().is_some() && !self.spare_loose_pages(request) && most > 1 {
+            return None;
         }
         let Some(place) = self.buddy.place(&self.map, request, most) else {
             return self.cut_runs(request, most, None);
@@ -157,6 +163,15 @@ impl Pool {
             return Some(runs);
         }
         self.buddy.take(&self.map, place)?.into_block()
+    }
+
+    /// Lets the bins take back some of their loose pages before a run is placed, and returns whether that is
+    /// all. They take none if memory is short, since the next search would only make the same ones loose again.
+    #[cold]
+    fn spare_loose_pages(&mut self, request: &Request) -> bool {
+        let is_ample =
+            self.buddy.has_whole_section() && self.buddy.place(&self.map, request, 1).is_some();
+        !is_ample || self.take_back_loose()
     }
 
     fn zone_of(&self, page: Page) -> Zone {

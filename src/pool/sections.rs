@@ -6,11 +6,13 @@
 //! ```
 //!
 //! The bins take a section at a time from the start of a free stretch, which is where their last one
-//! ended. They give whole sections back. So blocks get into the runs' sections only when memory is short.
+//! ended. They give whole sections back. So blocks get into the runs' sections only when memory is short, or
+//! in the middle of a flush.
 //!
 //! A flush or a search takes single pages out of the bins' sections. Those are *loose*, and the bins
-//! take them all back before the next request is served. Otherwise what is left at the ends of a long
-//! stretch would look like a small hole, and blocks and runs would creep into that stretch.
+//! take them all back before they serve another block. Otherwise what is left at the ends of a long
+//! stretch would look like a small hole, and blocks would creep into that stretch. So would runs, each of
+//! which therefore has the bins take some back first.
 
 use core::ops::Range;
 
@@ -20,7 +22,7 @@ use crate::buddy::{Free, Space};
 use crate::raw::align::{PAGE_SIZE, down, padding};
 use crate::raw::block::Block;
 use crate::region::{Page, Pages, Plane, Region, WORD_PAGES};
-use crate::tuning::{SECTION, STEP_WORK, STRETCH_WORK};
+use crate::tuning::{FIT_TRIES, SECTION, STEP_WORK, STRETCH_WORK};
 
 /// An extent of this size has a whole section. Waiting for it keeps one from moving to and fro.
 pub(super) const LONGEST: usize = 2 * SECTION;
@@ -37,14 +39,13 @@ impl Pool {
         if self.has_loose_pages() && !self.is_pressed() { Some(self.loose.start) } else { None }
     }
 
-    /// An extent that holds a block, from new pages if the bins have none. An aligned block often misses
-    /// the first extent of a bin, so a second is tried. It fails if there are more
+    /// An extent that holds a block, from new pages if the bins have none. It fails if there are more
     /// loose pages than one call takes back.
     #[inline]
     pub(super) fn extent_for(&mut self, size: usize, align: usize) -> Option<Extent> {
         if self.loose_from().is_some() && !self.take_back_loose() {
             return None;
-        } else if let Some(extent) = self.bins.find(size, align, 2) {
+        } else if let Some(extent) = self.bins.find(size, align, FIT_TRIES) {
             return Some(extent);
         }
         let count = size.checked_add(align.saturating_sub(PAGE_SIZE))?.div_ceil(PAGE_SIZE);
@@ -296,7 +297,8 @@ impl Pool {
                     let end =
                         block.reach(&self.map, region.section(block.first).end.max(block.end()));
                     self.adopt(block.first, end.since(block.first));
-                    self.loose.start = end;
+                    // Each stretch is joined to its neighbours, and then its section is looked at.
+                    (self.loose.start, work) = (end, work + STRETCH_WORK);
                 }
                 None if end == region.whole_pages().end => {
                     self.loose.start = region.data_pages().end

@@ -138,7 +138,7 @@ impl Slabs {
         record.used.set(0);
         record.free.set(NO_HOLE);
         self.partial.push(map, first, record);
-        self.counts += ONE_SLAB;
+        self.counts = self.counts.wrapping_add(ONE_SLAB);
     }
 
     /// Takes back an object of these slabs. If that empties its slab, returns the slab's pages, now
@@ -186,6 +186,6 @@ impl Slabs {
     fn close(&mut self, map: &Map, record: &Record) {
         self.partial.remove(map, record);
         record.clear();
-        self.counts -= ONE_SLAB;
+        self.counts = self.counts.wrapping_sub(ONE_SLAB);
     }
 }

@@ -165,6 +165,24 @@ fn a_repeated_refusal_costs_the_same_with_many_holes() {
     }
 }
 
+/// The first refusal makes the pages of the long holes loose, and the later ones leave them so.
+#[test]
+fn a_repeated_refusal_of_pages_costs_the_same_beside_a_free_section() {
+    let cost = |holes: usize| {
+        on_both(64 * MIB, |heap| {
+            let section = heap.alloc_pages(512, 2 * MIB).unwrap();
+            let blocks: Vec<_> = (0..2 * holes).map(|_| take(heap, 3 * MIB, 8)).collect();
+            while heap.alloc_pages(64, 1).is_ok() {}
+            blocks.into_iter().step_by(2).for_each(|block| give(heap, block, 3 * MIB, 8));
+            // SAFETY: the pages are live and unused.
+            unsafe { heap.free_pages(section, 512) }.unwrap();
+            assert!(heap.alloc_pages(1024, 1).is_err());
+            count(|| assert!(heap.alloc_pages(1024, 1).is_err())).all
+        })
+    };
+    assert_within(125, cost(2), cost(8));
+}
+
 #[test]
 fn extending_page_by_page_moves_little_metadata() {
     let memory = Memory::new(64 * MIB);

@@ -125,6 +125,20 @@ fn the_meter_sees_a_long_hold_behind_many_short_ones() {
     assert!(counts[0] + 40 <= counts[1] && counts[1] < 3000 && counts[2] == 3000, "{counts:?}");
 }
 
+/// The bins take their loose pages back before a run is served, and a cache asks for many runs at once.
+#[test]
+fn frames_after_a_flush_are_as_brief_among_many_holes_as_among_few() {
+    compare(4 * MIB, |size, holds| {
+        with_ram(size, |heap| {
+            let blocks = (0..size / (16 * KIB)).map(|_| Owned::new(heap, 7 * KIB, 8).unwrap());
+            let _kept = thin_out(blocks.collect());
+            heap.flush_all();
+            let take = || heap.alloc_frames(Frames::new(1)).unwrap();
+            holds.of("frames", || (0..8).for_each(|_| _ = take()));
+        });
+    });
+}
+
 #[test]
 fn a_refusal_among_chequered_frames_of_1_gib_is_as_brief_as_in_16_mib() {
     compare(16 * MIB, |size, holds| {
