@@ -5,7 +5,7 @@ use core::ptr::{self, NonNull};
 
 use super::{Core, Face, Need, hand_out};
 use crate::error::AllocError;
-use crate::raw::align::{MIN_BLOCK, rounded_size};
+use crate::raw::align::{GRANULE, MIN_BLOCK, up};
 use crate::raw::block::Block;
 use crate::raw::{Hardening, access};
 
@@ -53,7 +53,8 @@ impl Resize {
             unsafe {
                 Hardening::wipe(self.address() + self.new.size(), self.old.size() - self.new.size())
             };
-            access::forbid(self.address(), rounded_size(self.old.size()));
+            // A tiny block that ends at a guard has no more than this.
+            access::forbid(self.address(), up(self.old.size(), GRANULE));
         }
     }
 

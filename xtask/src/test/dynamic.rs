@@ -134,7 +134,8 @@ impl Sanitize {
                 let mut cargo = toolchain.host_cargo();
                 cargo.args(["test", &target, &format!("--target-dir=target/sanitize/{name}")]);
                 match sanitizer {
-                    Sanitizer::Address => cargo.env(
+                    // The library never uses the host's heap, and tests leak their `'static` tags on purpose.
+                    Sanitizer::Address => cargo.env("ASAN_OPTIONS", "detect_leaks=0").env(
                         "RUSTFLAGS",
                         format!("-Zsanitizer=address --cfg kheap_asan {FRAME_POINTERS}"),
                     ),
