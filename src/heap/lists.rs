@@ -9,10 +9,10 @@ use core::ops::Range;
 use crate::engine::named::Descriptor;
 use crate::engine::{Caches, Core};
 use crate::error::{Corruption, ensure};
-use crate::raw::Hardening;
 use crate::raw::align::{GRANULE, MIN_BLOCK};
 use crate::raw::block::Block;
 use crate::raw::list::FreeList;
+use crate::raw::{Hardening, rare};
 use crate::tuning::{CACHE_SHARE, LARGEST_LISTED, STEP_WORK, STRETCH_WORK};
 
 const LISTS: usize = (LARGEST_LISTED - MIN_BLOCK) / GRANULE + 1;
@@ -74,10 +74,10 @@ impl Lists {
     /// The block is as the type's invariant says. If this returns true, it is not used again.
     #[cfg_attr(not(kheap_unoptimised), inline(always))]
     pub(super) unsafe fn push(&mut self, address: usize, size: usize) -> bool {
-        let Some(list) = self.lists.get(index_of(size)).filter(|_| self.room >= size as isize)
-        else {
-            return false;
-        };
+        let Some(list) = self.lists.get(index_of(size)) else { return false };
+        if self.room < size as isize {
+            return rare(false);
+        }
         self.room = self.room.wrapping_sub(size as isize);
         // SAFETY: by this function's contract. There is no budget before the secret is fixed.
         unsafe {
