@@ -78,6 +78,9 @@ pub(crate) trait Internals: GlobalAlloc + Describe + Debuggee {
         false
     }
 
+    /// Gets ready for a request that may open a slab.
+    fn prepare(&self) {}
+
     /// Runs `f` under the lock.
     fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T;
 
@@ -206,6 +209,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Internals for KernelHea
                 unsafe { cpu.push(stock, address, cache.layout.size()) }
             })
         })
+    }
+
+    fn prepare(&self) {
+        self.unmap_strays();
     }
 
     fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T {

@@ -203,7 +203,11 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             return None;
         }
         let (stock, align, mut due) = (Stock::blocks(layout), layout.align(), None);
+        if layout.size() <= LARGEST_CACHED {
+            self.unmap_strays();
+        }
         let block = self.locked(|shared, own| {
+            self.expect_strays(shared, layout.size());
             due = if may_sample { shared.due_sampler(own) } else { None };
             if due.is_some() {
                 return None;
@@ -271,7 +275,10 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 let Some(calls) = self.growth_calls() else { return };
                 (calls.free)(self, Block::new(address, layout.size()));
             } else if self.with_cpu(push).is_none() {
-                self.with_shelves(|core, shelves| {
+                self.locked(|shared, own| {
+                    self.expect_strays(shared, layout.size());
+                    let core: &mut Core = &mut shared.core;
+                    let mut shelves = Shelves { depot: &mut shared.depot, cpus: &self.cpus.0, own };
                     if stock.and_then(|stock| push(shelves.make_room(core, stock)?)).is_none() {
                         core.give(Block::new(address, Self::footprint(layout)), live);
                     }

@@ -119,11 +119,14 @@ struct Lookup {
     mapped_end: Published,
 }
 
-/// What the holder of the lock leaves for [`KernelHeap::available_frames`].
+/// What the holder of the lock leaves for [`KernelHeap::available_frames`], and for other calls that look before
+/// they take it.
 struct Available {
     /// The frames that are free or in the depot.
     frames: Published,
     ram: Published,
+    /// It is 1 from when a trimmed heap takes or frees a large block, until the next small request that may wait.
+    has_strays: Published,
 }
 
 impl Available {
@@ -207,7 +210,13 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
                 }
             },
             shared: const { Mutex::new(Shared::EMPTY) },
-            available: const { Available { frames: Published::new(0), ram: Published::new(0) } },
+            available: const {
+                Available {
+                    frames: Published::new(0),
+                    ram: Published::new(0),
+                    has_strays: Published::new(0),
+                }
+            },
             early_arena: EarlyArena(start, size),
             platform: PhantomData,
         }

@@ -3,10 +3,11 @@
 use core::ops::Range;
 
 use super::Pool;
+use super::stretch::{Reach, Seed};
 use crate::bins::Bins;
 use crate::buddy::Zone;
 use crate::error::RegionError;
-use crate::raw::align::{PAGE_SIZE, down, padding};
+use crate::raw::align::{PAGE_SIZE, down, padding, up};
 use crate::raw::block::Block;
 use crate::raw::{Hardening, access};
 use crate::region::{Backing, Page, Pages, Plan};
@@ -100,10 +101,27 @@ impl Pool {
     /// its memory.
     pub(crate) fn remove_mapped(&mut self, least: usize) -> Option<Block> {
         let block = self.buddy.largest_mapped().filter(|block| block.pages() >= least)?;
-        let pages = self.buddy.claim(&self.map, block.first, block.pages()).ok()?.into_block()?;
-        self.total -= pages.size();
-        access::allow(pages.start(), pages.size());
-        Some(pages)
+        self.remove_pages(block.first, block.pages())
+    }
+
+    /// The same for the whole `unit`s of one of the longest stretches, if it lies above the page `lowest` and they
+    /// have at least `least` bytes.
+    pub(crate) fn remove_stretch(
+        &mut self,
+        lowest: Page,
+        least: usize,
+        unit: usize,
+    ) -> Option<Block> {
+        let (start, bytes) = self.longest_mapped_stretches().find_map(|free| {
+            let bytes = up(free.start, unit)..down(free.end, unit);
+            (lowest.address() < free.start && bytes.len() >= least).then_some((free.start, bytes))
+        })?;
+        // SAFETY: the stretch was measured just now.
+        let pages = Pages::of(unsafe { self.claim(start, bytes) }?);
+        let (first, count) = (pages.first(), pages.count());
+        // The way through the buddy system settles whose their sections are.
+        self.release_pages(pages);
+        self.remove_pages(first, count)
     }
 
     /// Makes a region longer, unless that gains next to nothing. It takes time in proportion to the
@@ -139,6 +157,24 @@ impl Pool {
         // SAFETY: the region's metadata starts there.
         unsafe { Bins::before(&self.map, region, region.data_end()) }
             .map_or(0, |extent| extent.size)
+    }
+
+    fn remove_pages(&mut self, first: Page, count: usize) -> Option<Block> {
+        let pages = self.buddy.claim(&self.map, first, count).ok()?.into_block()?;
+        self.total -= pages.size();
+        access::allow(pages.start(), pages.size());
+        Some(pages)
+    }
+
+    /// The stretches of the largest buddy block and the largest extents, as far as those are a source's.
+    fn longest_mapped_stretches(&self) -> impl Iterator<Item = Range<usize>> {
+        let block = self.buddy.largest_mapped();
+        let block = block.map(|it| (it.first.address()..it.end().address(), Seed::Other));
+        let extents = self.bins.largest().into_iter().flatten();
+        let extents = extents.filter(|it| self.map.region(it.start()).backing() == Backing::Mapped);
+        let seeds = block.into_iter().chain(extents.map(|it| (it.start()..it.end(), Seed::Extent)));
+        // SAFETY: each seed is what it is said to be.
+        seeds.map(|(seed, kind)| unsafe { self.measure(seed, kind, Reach::QUICK) })
     }
 
     /// Notes that the zones of a new region have memory, and returns the highest.

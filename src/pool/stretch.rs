@@ -207,7 +207,7 @@ impl Pool {
     /// If they are fewer than [`SMALLEST`], they become part of a block that they touch.
     #[cold]
     #[inline(never)]
-    unsafe fn claim(&mut self, mut next: usize, wanted: Range<usize>) -> Option<Block> {
+    pub(super) unsafe fn claim(&mut self, mut next: usize, wanted: Range<usize>) -> Option<Block> {
         let (first, end) = (Page::containing(wanted.start), Page::from_next(wanted.end));
         let mut extent = None;
         while next < wanted.end {

@@ -78,7 +78,7 @@ fn most_of_the_free_memory_stays_in_one_piece_among_blocks_that_die_young() {
 /// Each famine can cost a heap one section, so this load is played to its end.
 #[test]
 fn blocks_and_frames_do_not_chase_each_other_through_memory_that_often_runs_out() {
-    for outcome in [on_locked_heap(&FAMINES), on_kernel_heap(&FAMINES)] {
+    for outcome in [on_locked_heap, on_kernel_heap, on_growing_heap].map(|play| play(&FAMINES)) {
         assert!(!has_aged(&outcome, 0.5), "{outcome:#?}");
     }
 }

@@ -21,7 +21,7 @@ pub(super) struct Area {
     pub(super) pages: usize,
     /// How many pages of its segments are absent. None of them is below `lowest`.
     absent: usize,
-    lowest: Page,
+    pub(super) lowest: Page,
 }
 
 /// A request for address space in one of the window's areas. All numbers are of pages.

@@ -1,15 +1,15 @@
 //! Mapping more pages for the pool, and giving its free pages back.
 
 use super::area::{Place, Reservation, Reserved, reserve};
-use super::{Grower, guarded};
+use super::{Grower, Window, guarded};
 use crate::engine::{Core, Need};
 use crate::error::AllocError;
-use crate::pool::Want;
+use crate::pool::{Pool, Want};
 use crate::raw::Hardening;
 use crate::raw::align::PAGE_SIZE;
 use crate::raw::block::Block;
 use crate::region::{Page, Purpose};
-use crate::tuning::{GROWTH_SHARE, LEAST_GROWTH};
+use crate::tuning::{GROWTH_SHARE, LEAST_GROWTH, STEP_WORK, STRETCH_WORK};
 
 /// Serves `need` from new memory. If `thoroughly`, it may first give back memory that is free.
 pub(super) fn grow(
@@ -131,25 +131,48 @@ pub(super) fn trim(heap: &dyn Grower) -> usize {
     let mut most = 0;
     heap.with_window(&mut |window, _| most = trimmed + window.mapped);
     while trimmed < most {
-        let mut free = None;
-        heap.with_window(&mut |window, core| {
-            let pages = core.pool.remove_mapped(window.growth.granule / PAGE_SIZE);
-            free = pages.zip(Some(window.growth.mapper()));
-        });
-        let Some((pages, mapper)) = free else { break };
-        let (start, count) = (pages.start(), pages.size() / PAGE_SIZE);
-        // SAFETY: the pages are mapped, and ours.
-        unsafe { mapper.unmap(start, count) };
-        heap.with_window(&mut |window, core| {
-            window.areas[0].release(&core.pool, start, count);
-            window.mapped -= count;
-            window.was_trimmed = true;
-        });
+        let largest = |window: &Window, pool: &mut Pool| {
+            pool.remove_mapped(window.growth.granule / PAGE_SIZE)
+        };
+        let Some(count) = unmap(heap, largest) else { break };
         trimmed += count;
     }
     // The source may have freed its frames to this CPU's cache.
     heap.flush();
     trimmed
+}
+
+/// Unmaps a few long stretches that lie above pages which were trimmed, so that small blocks go to those pages.
+///
+/// At its limit the heap cannot map them beside a large block, as [`fill_holes`] would. Small blocks would then
+/// settle in that block's place, the next large one would go above them, and so on through the whole window.
+pub(super) fn unmap_strays(heap: &dyn Grower) {
+    let stray = |window: &Window, pool: &mut Pool| {
+        pool.remove_stretch(window.areas[0].lowest, LEAST_GROWTH * PAGE_SIZE, window.growth.granule)
+    };
+    for _ in 0..STEP_WORK / STRETCH_WORK {
+        if unmap(heap, stray).is_none() {
+            break;
+        }
+    }
+}
+
+/// Unmaps the pages that `remove` takes out of the pool, and returns how many they are.
+fn unmap(heap: &dyn Grower, remove: fn(&Window, &mut Pool) -> Option<Block>) -> Option<usize> {
+    let mut free = None;
+    heap.with_window(&mut |window, core| {
+        free = remove(window, &mut core.pool).zip(Some(window.growth.mapper()));
+    });
+    let (pages, mapper) = free?;
+    let (start, count) = (pages.start(), pages.size() / PAGE_SIZE);
+    // SAFETY: the pages are mapped, and ours.
+    unsafe { mapper.unmap(start, count) };
+    heap.with_window(&mut |window, core| {
+        window.areas[0].release(&core.pool, start, count);
+        window.mapped -= count;
+        window.was_trimmed = true;
+    });
+    Some(count)
 }
 
 /// The request is served in the hold that adds the pages, so no other CPU can take them first.

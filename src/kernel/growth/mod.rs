@@ -33,6 +33,7 @@ use crate::platform::Platform;
 use crate::pool::{Pool, Want};
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
+use crate::raw::rare;
 use crate::raw::unwind::without_unwinding;
 use crate::region::Page;
 use crate::tuning::{LARGEST_CACHED, LEAST_GROWTH};
@@ -63,6 +64,7 @@ pub(super) struct Calls {
     pub(super) grow: fn(&dyn Grower, &mut Need, bool) -> Result<Block, AllocError>,
     pub(super) free: fn(&dyn Grower, Block),
     pub(super) resize: fn(&dyn Grower, &Block, usize) -> bool,
+    unmap_strays: fn(&dyn Grower),
 }
 
 /// What growth needs of its heap.
@@ -188,7 +190,12 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             check(shared)?;
             shared.window = Some(Window {
                 growth,
-                calls: &Calls { grow: heap::grow, free: guarded::free, resize: guarded::resize },
+                calls: &Calls {
+                    grow: heap::grow,
+                    free: guarded::free,
+                    resize: guarded::resize,
+                    unmap_strays: heap::unmap_strays,
+                },
                 areas: [Area::new(start, middle), Area::new(middle, end)],
                 mapped: 0,
                 arrivals: 0,
@@ -219,7 +226,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// the heap as well as the end. Returns the bytes. It calls [`flush`](Self::flush) first and
     /// last. It calls the source whatever [`Platform::may_wait`] says.
     ///
-    /// The records of all address space that the heap has used stay mapped.
+    /// The records of all address space that the heap has used stay mapped. Until the heap has grown into
+    /// these pages again, an allocation that may wait also unmaps long free stretches above them.
     pub fn trim(&self) -> usize {
         let mut trimmed = 0;
         engine::pressed(&mut { self }, &mut |_| trimmed = heap::trim(self));
@@ -232,6 +240,29 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             let room = shared.window.as_ref().map_or(0, |window| window.most_bytes(shared.ram));
             shared.pool().total().saturating_add(room)
         })
+    }
+
+    /// Notes that a block of `size` bytes comes or goes. A large one may leave a *stray*, which is a long stretch
+    /// above pages that were trimmed: its own place, or the spare pages that were mapped with it.
+    #[inline]
+    pub(super) fn expect_strays(&self, shared: &Shared, size: usize) {
+        if size > LARGEST_CACHED && shared.window.as_ref().is_some_and(|it| it.was_trimmed) {
+            self.available.has_strays.set(1);
+        }
+    }
+
+    /// A small request does this before it goes to the pool, so that it does not settle in a stray.
+    ///
+    /// It is not left to the free, whose caller may hold a lock that the source needs.
+    #[inline]
+    pub(crate) fn unmap_strays(&self) {
+        if self.available.has_strays.get() != 0 && rare(Grower::may_wait(self)) {
+            let calls = self.locked(|shared, _| {
+                self.available.has_strays.set(0);
+                Some(shared.window.as_ref()?.calls)
+            });
+            calls.inspect(|calls| (calls.unmap_strays)(self));
+        }
     }
 
     pub(super) fn growth_calls(&self) -> Option<&'static Calls> {

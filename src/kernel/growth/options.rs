@@ -20,8 +20,8 @@ const RAREST_SAMPLES: usize = 1 << 29;
 /// allocates, interrupt handlers included. A panic in it aborts.
 ///
 /// If it asks for frames and there are none, the out-of-memory hook runs inside `map`. A hook that
-/// trims the heap or frees a guarded block then calls `unmap`, so a source that holds a lock of its own
-/// should take its frames first.
+/// allocates, trims the heap or frees a guarded block may then call `unmap`, so a source that holds a lock of
+/// its own should take its frames first.
 ///
 /// # Safety
 ///
