@@ -25,7 +25,7 @@ impl<H: Host> Calls<'_, H> {
         } else if H::WRAPS {
             return self.alloc_outside(self.wrapped_layout(), 1);
         }
-        self.host.prepare();
+        self.host.prepare(self.cache.shape.bytes());
         let object = match self.held(|core| self.take(core))? {
             Some(object) => object,
             None => self.take_under_pressure()?,

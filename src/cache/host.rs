@@ -78,8 +78,8 @@ pub(crate) trait Internals: GlobalAlloc + Describe + Debuggee {
         false
     }
 
-    /// Gets ready for a request that may open a slab.
-    fn prepare(&self) {}
+    /// Gets ready for a request that may open a slab of that many bytes.
+    fn prepare(&self, _size: usize) {}
 
     /// Runs `f` under the lock.
     fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T;
@@ -211,8 +211,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> Internals for KernelHea
         })
     }
 
-    fn prepare(&self) {
-        self.unmap_strays();
+    fn prepare(&self, size: usize) {
+        self.keep_out_of_strays(size);
     }
 
     fn with_lock<T>(&self, f: impl FnOnce(&mut Core, &dyn Caches) -> T) -> T {

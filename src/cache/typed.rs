@@ -171,7 +171,7 @@ impl<T, H: Host> Cache<T, H> {
 
     #[inline(never)]
     fn take_uncached(&'static self) -> Result<NonNull<u8>, CacheError> {
-        self.host.prepare();
+        self.host.prepare(self.descriptor.shape.bytes());
         self.refill().map_or_else(|| self.calls()?.alloc(), Ok)
     }
 

@@ -203,9 +203,7 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
             return None;
         }
         let (stock, align, mut due) = (Stock::blocks(layout), layout.align(), None);
-        if layout.size() <= LARGEST_CACHED {
-            self.unmap_strays();
-        }
+        self.keep_out_of_strays(layout.size());
         let block = self.locked(|shared, own| {
             self.expect_strays(shared, layout.size());
             due = if may_sample { shared.due_sampler(own) } else { None };

@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 
 use fastrand::Rng;
+use kheap::RawCache;
 use kheap_model::machine::SimHeap;
 use kheap_model::{KIB, MIB, Source, layout};
 
@@ -134,4 +135,25 @@ fn a_trimmed_heap_soon_keeps_the_place_of_a_recurring_buffer() {
     };
     assert_ne!(calls_in_100_rounds(), 0);
     assert_eq!(calls_in_100_rounds(), 0);
+}
+
+/// Unmapping the place first would leave its partial granules mapped, and at the limit the object might not fit again.
+#[test]
+fn a_large_object_may_take_the_place_of_a_large_block() {
+    const GRANULE: usize = 64 * KIB;
+    let source = Source::with_granule(64 * MIB, GRANULE);
+    let heap = &*Box::leak(Box::new(SimHeap::empty()));
+    // SAFETY: the source outlives every use of the heap, and its window is new.
+    unsafe { heap.grow_from(source.growth()) }.unwrap();
+    let cache = RawCache::create(heap, "large", layout(2 * GRANULE, 8)).unwrap();
+    let mut table = Table::new(heap, 4);
+    for (slot, size) in [MIB, 100 * KIB, MIB, 100 * KIB].into_iter().enumerate() {
+        table.replace(slot, size);
+    }
+    table.free(0);
+    assert_ne!(heap.trim(), 0);
+    table.free(2);
+    let calls = source.calls();
+    assert!(cache.alloc().is_ok());
+    assert_eq!(source.calls(), calls);
 }

@@ -253,6 +253,15 @@ fn a_panic_handler_can_allocate() {
     }
     test(locked(&Memory::new(MIB)));
     test(kernel(&Memory::new(MIB)));
+    // A heap that has been trimmed has more to do before it serves a small request.
+    let (source, trimmed) = (Source::new(8 * MIB), Box::leak(Box::new(SimHeap::<true>::empty())));
+    // SAFETY: the source outlives every use of the heap, and the block is freed once.
+    unsafe {
+        trimmed.grow_from(source.growth()).unwrap();
+        trimmed.dealloc(trimmed.alloc(layout(MIB, 8)), layout(MIB, 8));
+    }
+    assert_ne!(trimmed.trim(), 0);
+    test(trimmed);
 }
 
 /// Such a block may be too short for a seal, and is not mapped after its free.

@@ -33,8 +33,8 @@ use crate::platform::Platform;
 use crate::pool::{Pool, Want};
 use crate::raw::align::{PAGE_SIZE, down};
 use crate::raw::block::Block;
-use crate::raw::rare;
 use crate::raw::unwind::without_unwinding;
+use crate::raw::{Hardening, rare};
 use crate::region::Page;
 use crate::tuning::{LARGEST_CACHED, LEAST_GROWTH};
 use area::Area;
@@ -226,8 +226,8 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
     /// the heap as well as the end. Returns the bytes. It calls [`flush`](Self::flush) first and
     /// last. It calls the source whatever [`Platform::may_wait`] says.
     ///
-    /// The records of all address space that the heap has used stay mapped. Until the heap has grown into
-    /// these pages again, an allocation that may wait also unmaps long free stretches above them.
+    /// The records of all address space that the heap has used stay mapped. Afterwards, an allocation that
+    /// may wait can also unmap long free stretches above these pages, so that the heap grows into them first.
     pub fn trim(&self) -> usize {
         let mut trimmed = 0;
         engine::pressed(&mut { self }, &mut |_| trimmed = heap::trim(self));
@@ -251,12 +251,13 @@ impl<P: Platform, const CPUS: usize, R: RawMutex + Sync> KernelHeap<P, CPUS, R> 
         }
     }
 
-    /// A small request does this before it goes to the pool, so that it does not settle in a stray.
+    /// Unmaps the strays before a request for `size` bytes goes to the pool, if it is a small one.
     ///
     /// It is not left to the free, whose caller may hold a lock that the source needs.
     #[inline]
-    pub(crate) fn unmap_strays(&self) {
-        if self.available.has_strays.get() != 0 && rare(Grower::may_wait(self)) {
+    pub(crate) fn keep_out_of_strays(&self, size: usize) {
+        let is_due = self.available.has_strays.get() != 0 && size <= LARGEST_CACHED;
+        if rare(is_due) && !Hardening::has_stopped() && Grower::may_wait(self) {
             let calls = self.locked(|shared, _| {
                 self.available.has_strays.set(0);
                 Some(shared.window.as_ref()?.calls)
