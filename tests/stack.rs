@@ -1,6 +1,6 @@
 //! How much stack the heaps use: the deepest write of each call on a painted stack.
 //!
-//! The limits hold in every profile, and are tightest with kheap at `opt-level = 0`:
+//! The limits hold in every profile of this workspace, and are tightest with kheap at `opt-level = 0`:
 //!
 //! ```text
 //! cargo test --test stack --profile dev -- --nocapture
@@ -412,6 +412,33 @@ fn calls_on_a_kernel_heap_that_grows() {
     table.add_descriptions(&HEAP, |address| write!(Sink, "{}", HEAP.describe(address)));
     table.add("validate", CALL, || HEAP.validate().is_ok());
     table.add_reports(HEAP.inspect());
+}
+
+#[test]
+fn small_requests_that_unmap_the_place_of_a_large_block() {
+    static HEAP: Kernel = Kernel::empty();
+    static TASKS: Cache<[u64; 8], Kernel> = Cache::new("task", &HEAP);
+    let mut table = Table::default();
+    // SAFETY: the window is unused, and stays mapped.
+    unsafe { HEAP.grow_from(Growth::new(&Premapped(None), leak(64 * MIB), 64 * MIB)) }.unwrap();
+    let take = |size| HEAP.allocate(layout(size, 8)).unwrap();
+    // SAFETY: each block is given back once, with its size.
+    let give = |block, size| unsafe { HEAP.deallocate(block, layout(size, 8)) };
+    let (small, hole, large) = (take(24), take(4 * MIB), [MIB + 40; 6].map(take));
+    give(hole, 4 * MIB);
+    HEAP.trim();
+    let mut add = |name, block, call: &dyn Fn() -> bool| {
+        give(block, MIB + 40);
+        let before = HEAP.stats().total;
+        table.add(name, CALL, call);
+        assert!(HEAP.stats().total < before, "{name} unmapped nothing");
+    };
+    add("alloc", large[0], &|| HEAP.allocate(layout(3000, 8)).is_ok());
+    // SAFETY: the block is live, and is not used again.
+    add("realloc", large[2], &|| unsafe {
+        !HEAP.realloc(small.as_ptr(), layout(24, 8), 700).is_null()
+    });
+    add("Cache::alloc", large[4], &|| TASKS.alloc([0; 8]).map(mem::forget).is_ok());
 }
 
 #[test]

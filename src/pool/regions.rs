@@ -112,7 +112,7 @@ impl Pool {
         least: usize,
         unit: usize,
     ) -> Option<Block> {
-        let (start, bytes) = self.longest_mapped_stretches().find_map(|free| {
+        let (start, bytes) = self.longest_mapped_stretches().iter().find_map(|free| {
             let bytes = up(free.start, unit)..down(free.end, unit);
             (lowest.address() < free.start && bytes.len() >= least).then_some((free.start, bytes))
         })?;
@@ -167,14 +167,22 @@ impl Pool {
     }
 
     /// The stretches of the largest buddy block and the largest extents, as far as those are a source's.
-    fn longest_mapped_stretches(&self) -> impl Iterator<Item = Range<usize>> {
-        let block = self.buddy.largest_mapped();
-        let block = block.map(|it| (it.first.address()..it.end().address(), Seed::Other));
-        let extents = self.bins.largest().into_iter().flatten();
-        let extents = extents.filter(|it| self.map.region(it.start()).backing() == Backing::Mapped);
-        let seeds = block.into_iter().chain(extents.map(|it| (it.start()..it.end(), Seed::Extent)));
+    /// The others are empty.
+    fn longest_mapped_stretches(&self) -> [Range<usize>; 3] {
         // SAFETY: each seed is what it is said to be.
-        seeds.map(|(seed, kind)| unsafe { self.measure(seed, kind, Reach::QUICK) })
+        let measure = |seed, kind| unsafe { self.measure(seed, kind, Reach::QUICK) };
+        let mut stretches = [0..0, 0..0, 0..0];
+        if let Some(block) = self.buddy.largest_mapped() {
+            stretches[0] = measure(block.first.address()..block.end().address(), Seed::Other);
+        }
+        for (stretch, extent) in stretches[1..].iter_mut().zip(self.bins.largest()) {
+            if let Some(extent) = extent
+                && self.map.region(extent.start()).backing() == Backing::Mapped
+            {
+                *stretch = measure(extent.start()..extent.end(), Seed::Extent);
+            }
+        }
+        stretches
     }
 
     /// Notes that the zones of a new region have memory, and returns the highest.

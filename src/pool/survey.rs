@@ -73,9 +73,12 @@ impl Pool {
     pub(crate) fn largest(&self, cached: usize) -> usize {
         // SAFETY: each seed is what it is said to be.
         let measure = |seed, kind| unsafe { self.measure(seed, kind, Reach::CAREFUL) };
-        let extents = self.bins.sound_largest(&self.map).into_iter().flatten();
-        let stretches = extents.map(|extent| measure(extent.start()..extent.end(), Seed::Extent));
-        let mut best = stretches.max_by_key(Range::len).unwrap_or(0..0);
+        // Without optimisation, a chain of iterators would put 2 KiB of stack under each `measure`.
+        let mut best = 0..0;
+        for extent in self.bins.sound_largest(&self.map).iter().flatten() {
+            let free = measure(extent.start()..extent.end(), Seed::Extent);
+            best = if free.len() < best.len() { best } else { free };
+        }
         for block in self.buddy.largest_first(&self.map).take(STEP_WORK / STRETCH_WORK) {
             if !best.contains(&block.first.address()) {
                 let free = measure(block.first.address()..block.end().address(), Seed::Other);
