@@ -23,7 +23,15 @@ fn with_growing_heap<T>(
     configure: impl FnOnce(Growth) -> Growth,
     test: impl FnOnce(&SimHeap) -> T,
 ) -> T {
-    let source = Source::new(window);
+    with_heap_on(&Source::new(window), configure, test)
+}
+
+/// The same, with a new source that the caller can watch.
+fn with_heap_on<T>(
+    source: &Source,
+    configure: impl FnOnce(Growth) -> Growth,
+    test: impl FnOnce(&SimHeap) -> T,
+) -> T {
     let heap = SimHeap::empty();
     // SAFETY: the source outlives the heap, and its window is new.
     unsafe { heap.grow_from(configure(source.growth())) }.unwrap();

@@ -7,7 +7,7 @@ use kheap::RawCache;
 use kheap_model::machine::SimHeap;
 use kheap_model::{KIB, MIB, Source, layout};
 
-use crate::with_growing_heap;
+use crate::{with_growing_heap, with_heap_on};
 
 /// Slots that each hold a block of a heap, or nothing.
 struct Table<'a> {
@@ -115,26 +115,26 @@ fn small_blocks_do_not_follow_large_buffers_through_the_window() {
 fn a_trimmed_heap_soon_keeps_the_place_of_a_recurring_buffer() {
     const SLOTS: usize = 1000;
     let source = Source::new(64 * MIB);
-    let heap = SimHeap::empty();
-    // SAFETY: the source outlives the heap, and its window is new.
-    unsafe { heap.grow_from(source.growth()) }.unwrap();
-    let mut table = Table::new(&heap, SLOTS + 1);
-    (0..SLOTS).for_each(|slot| table.replace(slot, 12 * KIB));
-    (0..SLOTS).step_by(2).for_each(|slot| table.free(slot));
-    assert!(heap.trim() > MIB);
-    let mut calls_in_100_rounds = || {
-        let before = source.calls();
-        for _ in 0..100 {
-            table.replace(SLOTS, MIB);
-            table.free(SLOTS);
-            // After a flush, the next small request goes to the pool.
-            heap.flush();
-            table.replace(0, 100);
-        }
-        source.calls() - before
+    let play = |heap: &SimHeap| {
+        let mut table = Table::new(heap, SLOTS + 1);
+        (0..SLOTS).for_each(|slot| table.replace(slot, 12 * KIB));
+        (0..SLOTS).step_by(2).for_each(|slot| table.free(slot));
+        assert!(heap.trim() > MIB);
+        let mut calls_in_100_rounds = || {
+            let before = source.calls();
+            for _ in 0..100 {
+                table.replace(SLOTS, MIB);
+                table.free(SLOTS);
+                // After a flush, the next small request goes to the pool.
+                heap.flush();
+                table.replace(0, 100);
+            }
+            source.calls() - before
+        };
+        assert_ne!(calls_in_100_rounds(), 0);
+        assert_eq!(calls_in_100_rounds(), 0);
     };
-    assert_ne!(calls_in_100_rounds(), 0);
-    assert_eq!(calls_in_100_rounds(), 0);
+    with_heap_on(&source, |growth| growth, play);
 }
 
 /// Unmapping the place first would leave its partial granules mapped, and at the limit the object might not fit again.
@@ -142,18 +142,18 @@ fn a_trimmed_heap_soon_keeps_the_place_of_a_recurring_buffer() {
 fn a_large_object_may_take_the_place_of_a_large_block() {
     const GRANULE: usize = 64 * KIB;
     let source = Source::with_granule(64 * MIB, GRANULE);
-    let heap = &*Box::leak(Box::new(SimHeap::empty()));
-    // SAFETY: the source outlives every use of the heap, and its window is new.
-    unsafe { heap.grow_from(source.growth()) }.unwrap();
-    let cache = RawCache::create(heap, "large", layout(2 * GRANULE, 8)).unwrap();
-    let mut table = Table::new(heap, 4);
-    for (slot, size) in [MIB, 100 * KIB, MIB, 100 * KIB].into_iter().enumerate() {
-        table.replace(slot, size);
-    }
-    table.free(0);
-    assert_ne!(heap.trim(), 0);
-    table.free(2);
-    let calls = source.calls();
-    assert!(cache.alloc().is_ok());
-    assert_eq!(source.calls(), calls);
+    let play = |heap: &SimHeap| {
+        let cache = RawCache::create(heap, "large", layout(2 * GRANULE, 8)).unwrap();
+        let mut table = Table::new(heap, 4);
+        for (slot, size) in [MIB, 100 * KIB, MIB, 100 * KIB].into_iter().enumerate() {
+            table.replace(slot, size);
+        }
+        table.free(0);
+        assert_ne!(heap.trim(), 0);
+        table.free(2);
+        let calls = source.calls();
+        assert!(cache.alloc().is_ok());
+        assert_eq!(source.calls(), calls);
+    };
+    with_heap_on(&source, |growth| growth, play);
 }
